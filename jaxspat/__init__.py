@@ -1,0 +1,37 @@
+"""Spatial panel econometrics on JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxspat._messages import DataWarning, FitWarning
+from jaxspat._panel.panel import Panel
+from jaxspat._runtime import enable_compilation_cache
+from jaxspat._weights.weights import Weights, logdet
+
+if TYPE_CHECKING:
+    from jaxspat import datasets
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataWarning",
+    "FitWarning",
+    "Panel",
+    "Weights",
+    "datasets",
+    "enable_compilation_cache",
+    "logdet",
+]
+
+# Loaded on first use, to keep the import short.
+_SUBMODULES = ("datasets", "diagnostics", "nonstationary", "plots")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"jaxspat.{name}")
+    raise AttributeError(f"module 'jaxspat' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

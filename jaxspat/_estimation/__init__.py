@@ -1,0 +1,1 @@
+"""Maximisation, implicit derivatives and covariances, for any objective."""

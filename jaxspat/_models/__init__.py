@@ -1,0 +1,1 @@
+"""The models, and `estimate`, which runs any of them."""

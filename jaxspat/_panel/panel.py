@@ -1,0 +1,273 @@
+"""The `Panel` type."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxspat._panel.arrays import align_weights, as_data, check_finite, check_names
+from jaxspat._weights.by_period import WeightsByPeriod
+from jaxspat._weights.labels import Labels
+from jaxspat._weights.operators import Needs
+from jaxspat._weights.weights import Weights
+
+WEIGHTS_OF_ROLE = {
+    "spatial_lag": "weights",
+    "spatial_error": "error_weights",
+    "spatial_effect": "effect_weights",
+}
+"""The attribute of a Panel that holds the matrix each spatial coefficient multiplies."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Description:
+    """Everything about a panel that no computation depends on."""
+
+    names: tuple[str, ...] | None = None
+    response: str = "y"
+    periods: Labels | None = None
+    unit_name: Hashable = "unit"
+    time_name: Hashable = "time"
+    gap: str | None = None
+    """A phrase that locates the first gap in the periods, if there is one."""
+    notes: tuple[str, ...] = ()
+    """Sentences for the summary, such as which units were dropped."""
+    recipe: Any = dataclasses.field(default=None, compare=False)
+    """How `from_frame` made the columns, so that new data get the same ones."""
+
+
+@jax.tree_util.register_pytree_node_class
+class Panel:
+    """A balanced panel of n units and T periods, with its spatial weights.
+
+    A Panel is an immutable pytree: it can be built from traced arrays, and passed
+    through `jit`, `vmap` and `grad`. Use `Panel.from_frame` for labelled data.
+
+    Args:
+        y: The response, of shape `(T, n)`, with units in the order of the weights.
+        x: The regressors, of shape `(T, n, k)`, without a constant.
+        weights: One `Weights`, or a sequence of T of them.
+        names: A name for each regressor; by default `x1`, `x2`, ... A column named
+            `W(a)` is taken for the Durbin term of `a`.
+        error_weights: The matrix of the spatial error; by default `weights`.
+        effect_weights: The matrix of spatially correlated random effects; by default
+            `error_weights`.
+        intercept: Whether a model adds `Intercept` where one is identified.
+    """
+
+    _y: Any
+    _x: Any
+    _weights: Any
+    _error_weights: Any
+    _effect_weights: Any
+    _intercept: bool
+    _description: Description
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        weights: Weights | Sequence[Weights] | Mapping[Hashable, Weights],
+        names: Sequence[str] | None = None,
+        *,
+        error_weights: Weights | None = None,
+        effect_weights: Weights | None = None,
+        intercept: bool = True,
+    ) -> None:
+        self._y, self._x = as_data(y, x)
+        self._weights, self._error_weights, self._effect_weights, periods = (
+            align_weights(self._y.shape, weights, error_weights, effect_weights)
+        )
+        self._intercept = bool(intercept)
+        self._description = Description(
+            check_names(names, self._x.shape[-1]), periods=periods
+        )
+        # JAX arrays belong to the pure layer, which reports failure and never raises.
+        if not isinstance(y, jax.Array) and not isinstance(x, jax.Array):
+            check_finite(self)
+
+    @classmethod
+    def from_frame(
+        cls,
+        formula: str,
+        data: Any,
+        weights: Weights | Mapping[Hashable, Weights],
+        *,
+        unit: Hashable | None = None,
+        time: Hashable | None = None,
+        error_weights: Weights | None = None,
+        effect_weights: Weights | None = None,
+        missing: Literal["raise", "drop_units"] = "raise",
+    ) -> "Panel":
+        """Build a panel from a formula and a long frame, joined to weights by label.
+
+        The formula's text is evaluated as Python: never pass one you do not trust.
+
+        Args:
+            formula: For example `"log(y) ~ x + W(x)"`; `W(term)` is a Durbin term.
+            data: A pandas or polars frame with a row for each unit and period.
+            weights: One `Weights`, or a mapping from period to `Weights`.
+            unit: The column of unit ids. Leave out this and `time` to use a
+                (unit, time) MultiIndex.
+            time: The column of periods.
+            error_weights: The matrix of the spatial error; by default `weights`.
+            effect_weights: The matrix of spatially correlated random effects; by
+                default `error_weights`.
+            missing: "drop_units" drops incomplete units and says which.
+
+        Raises:
+            ValueError: If the data and weights do not make a complete, finite panel.
+        """
+        from jaxspat._panel.frames import panel_from_frame
+
+        return panel_from_frame(
+            formula, data, weights, unit, time, error_weights, effect_weights, missing
+        )
+
+    @property
+    def y(self) -> Any:
+        """The response, of shape `(T, n)`."""
+        return self._y
+
+    @property
+    def x(self) -> Any:
+        """The regressors, of shape `(T, n, k)`, Durbin terms included."""
+        return self._x
+
+    @property
+    def weights(self) -> Any:
+        """The `Weights` of the spatial lag, or a tuple of them by period."""
+        return self._weights
+
+    @property
+    def error_weights(self) -> Any:
+        """The `Weights` of the spatial error."""
+        return self._weights if self._error_weights is None else self._error_weights
+
+    @property
+    def effect_weights(self) -> Any:
+        """The `Weights` of spatially correlated random effects."""
+        own = self._effect_weights
+        return self.error_weights if own is None else own
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The regressors' names."""
+        names = self._description.names
+        if names is None:
+            return tuple(f"x{j + 1}" for j in range(self._x.shape[-1]))
+        return names
+
+    @property
+    def units(self) -> tuple[Hashable, ...]:
+        """The units' ids, in the order of the columns of `y`."""
+        return self._each_weights("weights")[0].ids
+
+    @property
+    def periods(self) -> tuple[Hashable, ...]:
+        """The periods' labels, in the order of the rows of `y`."""
+        return tuple(self._period_index.tolist())
+
+    def replace(self, *, y: Any = None, x: Any = None, weights: Any = None) -> "Panel":
+        """A panel with the same labels and shapes, and new values for some parts.
+
+        Durbin terms are columns of `x`: they are not recomputed.
+        """
+        new_y, new_x = as_data(self._y if y is None else y, self._x if x is None else x)
+        if new_x.shape != self._x.shape:
+            raise ValueError(
+                f"replace keeps the shapes: (T, n, k) is {self._x.shape}, not "
+                f"{new_x.shape}. Build a new Panel."
+            )
+        changes = {"_y": new_y, "_x": new_x}
+        if weights is not None:
+            order = self._each_weights("weights")[0]
+            changes["_weights"] = align_weights(new_y.shape, weights, order=order)[0]
+        return self._updated(**changes)
+
+    def __repr__(self) -> str:
+        if getattr(self._x, "ndim", None) != 3:
+            return "Panel(batched)"
+        periods, n, _ = self._x.shape
+        formula = f"{self._description.response} ~ {' + '.join(self.names) or '1'}"
+        return f"Panel({formula}; {n} units, {periods} periods)"
+
+    @property
+    def _unit_index(self) -> pd.Index:
+        index = self._each_weights("weights")[0]._index
+        return index.rename(self._description.unit_name)
+
+    @property
+    def _period_index(self) -> pd.Index:
+        labels = self._description.periods
+        index = pd.RangeIndex(len(self._y)) if labels is None else labels.index
+        return index.rename(self._description.time_name)
+
+    def _each_weights(self, attribute: str) -> tuple[Weights, ...]:
+        """The matrices behind `attribute`: one, or one for each period."""
+        weights = getattr(self, attribute)
+        return weights if isinstance(weights, WeightsByPeriod) else (weights,)
+
+    def _updated(self, **attributes: Any) -> "Panel":
+        panel = object.__new__(Panel)
+        vars(panel).update(vars(self), **attributes)
+        return panel
+
+    def _design(self, intercept: bool) -> jax.Array:
+        """The regressors as `(k, T, n)`, after a constant if one is wanted and allowed."""
+        columns = jnp.moveaxis(self._x, -1, 0)
+        if intercept and self._intercept:
+            return jnp.concatenate([jnp.ones((1, *self._y.shape)), columns])
+        return columns
+
+    def _prepared(
+        self, needs: Needs, near: Mapping[str, Sequence[float]] | None = None
+    ) -> "Panel":
+        """The panel as compiled code takes it: operators for weights, and no labels.
+
+        `near` maps a spatial role to the coefficients at which a sparse
+        log-determinant must be exact. None means everywhere.
+        """
+
+        def prepare(weights: Weights | None) -> Weights | None:
+            if weights is None:
+                return None
+            points = None
+            if near is not None:
+                points = [
+                    float(point)
+                    for role, values in near.items()
+                    if getattr(self, WEIGHTS_OF_ROLE[role]) is weights
+                    for point in np.ravel(values)
+                ]
+            return Weights._unchecked(weights._operator(needs, points))
+
+        return self._updated(
+            _weights=prepare(self._weights),
+            _error_weights=prepare(self._error_weights),
+            _effect_weights=prepare(self._effect_weights),
+            _description=_UNDESCRIBED,
+        )
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[bool, Description]]:
+        """The data and weights are leaves; the labels are structure."""
+        children = tuple(getattr(self, name) for name in _CHILDREN)
+        return children, (self._intercept, self._description)
+
+    @classmethod
+    def tree_unflatten(
+        cls, structure: tuple[bool, Description], children: Sequence[Any]
+    ) -> "Panel":
+        """The inverse of `tree_flatten`."""
+        panel = object.__new__(cls)
+        vars(panel).update(zip(_CHILDREN, children, strict=True))
+        panel._intercept, panel._description = structure
+        return panel
+
+
+_CHILDREN = ("_y", "_x", "_weights", "_error_weights", "_effect_weights")
+_UNDESCRIBED = Description()

@@ -1,0 +1,1 @@
+"""The labelled layer: `fit`, `Result` and what is computed from one."""

@@ -1,0 +1,109 @@
+"""How the package meets JAX: 64-bit mode, tracers, compilation and its cache."""
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# A program that runs once on a small panel spends its time compiling, not running.
+# XLA renames its options between releases, so each is tried before it is used.
+_QUICK_COMPILE: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
+_QUICK_COMPILE_CELLS = 20_000
+
+
+def require_x64() -> None:
+    """Refuse to run the pure layer in single precision."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise RuntimeError(
+            "This function needs JAX's 64-bit mode. Call "
+            'jax.config.update("jax_enable_x64", True) at the start of the program, '
+            "or put the whole computation inside `with jax.enable_x64(True):`. "
+            "jaxspat.fit needs neither."
+        )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any array in `tree` is a placeholder of jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def frozen_copy(values: Any) -> np.ndarray:
+    """A read-only float64 copy, so that neither side can change the other's data."""
+    copy = np.array(values, dtype=np.float64, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+@functools.cache
+def _quick_compile_options() -> dict[str, Any]:
+    def is_accepted(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x).lower(0).compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if jax.default_backend() != "cpu":
+        return {}
+    if is_accepted(_QUICK_COMPILE):
+        return _QUICK_COMPILE
+    return {k: v for k, v in _QUICK_COMPILE.items() if is_accepted({k: v})}
+
+
+def host_program(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile `function` for the labelled layer: float64 inside, NumPy out.
+
+    Arguments that are not arrays are static. The result must not be called under
+    jit, vmap or grad.
+    """
+
+    @functools.cache
+    def compiled(quick: bool) -> Callable[P, R]:
+        options = _quick_compile_options() if quick else {}
+        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+
+    @functools.wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        leaves = jax.tree.leaves((args, kwargs))
+        largest = max((x.size for x in leaves if eqx.is_array(x)), default=0)
+        with jax.enable_x64(True):
+            output = compiled(largest <= _QUICK_COMPILE_CELLS)(*args, **kwargs)
+        return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, output)
+
+    return run
+
+
+def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled programs on disk, so that later processes skip compiling.
+
+    This turns on JAX's persistent cache for the whole process and lowers its
+    thresholds, which would pass over programs as small as these. Call it before the
+    first fit. JAX runs what it finds there: use a directory that only you can write.
+
+    Args:
+        directory: Where to keep them; by default `~/.cache/jaxspat`.
+
+    Returns:
+        The directory.
+    """
+    from jax.experimental.compilation_cache import compilation_cache
+
+    path = Path("~/.cache/jaxspat" if directory is None else directory).expanduser()
+    path.mkdir(parents=True, exist_ok=True, mode=0o700)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    # JAX decides at its first compilation whether there is a cache.
+    compilation_cache.reset_cache()
+    return path

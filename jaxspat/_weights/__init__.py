@@ -1,0 +1,1 @@
+"""Spatial weights: the labelled type, its builders, files and linear algebra."""

@@ -1,0 +1,67 @@
+"""Weights that change from period to period."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspat._runtime import is_traced
+from jaxspat._weights.dense import traced_operator
+from jaxspat._weights.operators import PRODUCTS_ONLY, DenseOperator, Needs, Operator
+from jaxspat._weights.weights import DENSE_LIMIT, Weights
+
+_CELL_LIMIT = 8 * DENSE_LIMIT**2
+
+
+@jax.tree_util.register_pytree_node_class
+class WeightsByPeriod(tuple[Weights, ...]):
+    """One `Weights` a period, all with their units in the same order."""
+
+    __slots__ = ()
+
+    @property
+    def n(self) -> int:
+        return self[0].n
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        """The range of c that is admissible in every period."""
+        bounds = self._operator().bounds
+        assert bounds is not None
+        return bounds[0], bounds[1]
+
+    def lag(self, y: Any) -> Any:
+        """W_t y_t, for `y` of shape `(..., T, n)`."""
+        if isinstance(y, jax.Array) or is_traced(self):
+            return self._operator(PRODUCTS_ONLY).lag(y)
+        lags = [weights.lag(y[..., t, :]) for t, weights in enumerate(self)]
+        return np.stack(lags, axis=-2)
+
+    def _operator(
+        self, needs: Needs | None = None, near: Sequence[float] | None = None
+    ) -> Operator:
+        needs = Needs(logdet=needs is None or needs.logdet, dense=True)
+        if self.n > DENSE_LIMIT or len(self) * self.n**2 > _CELL_LIMIT:
+            raise ValueError(
+                f"Weights that change by period are dense, which limits them to "
+                f"{DENSE_LIMIT:,} units and T n^2 to {_CELL_LIMIT:,}; here n = "
+                f"{self.n:,} and T = {len(self)}. Use one Weights for all periods."
+            )
+        if is_traced(self):
+            return traced_operator(jnp.stack([w.to_dense() for w in self]), needs)
+        parts: list[Any] = [weights._operator(needs) for weights in self]
+        stacked: dict[str, Any] = {"matrix": np.stack([p.matrix for p in parts])}
+        if needs.logdet:
+            ends = np.stack([p.bounds for p in parts])
+            stacked["eigenvalues"] = np.stack([p.eigenvalues for p in parts])
+            stacked["bounds"] = np.array([ends[:, 0].max(), ends[:, 1].min()])
+        return DenseOperator(**stacked)
+
+    def tree_flatten(self) -> tuple[tuple[Weights, ...], None]:
+        return tuple(self), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Sequence[Weights]) -> "WeightsByPeriod":
+        return cls(children)

@@ -1,0 +1,201 @@
+"""The linear algebra of a weights matrix, behind one small interface.
+
+An operator is a pytree of arrays without labels: it is what a compiled program sees
+of a `Weights`. Vectors lie along the last axis.
+"""
+
+import abc
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+Tree = TypeVar("Tree")
+
+
+class Needs(NamedTuple):
+    """What a computation will ask of an operator, so that only that is prepared."""
+
+    logdet: bool = True
+    """Log-determinants, the spectrum and the admissible range."""
+    dense: bool = False
+    """The n x n matrix itself."""
+    blocks: bool = False
+    """The null space of I - W."""
+
+
+PRODUCTS_ONLY = Needs(logdet=False)
+
+
+class Spectrum(NamedTuple):
+    """Nodes and masses such that tr f(W) is the sum of `masses * f(nodes)`."""
+
+    nodes: Complex[Array, " nodes"]
+    masses: Complex[Array, " nodes"]
+
+    def trace(self, values: Complex[Array, " nodes"]) -> Float[Array, ""]:
+        return jnp.sum(self.masses * values).real
+
+
+class Operator(eqx.Module):
+    """Products, solves and determinants with W and I - cW."""
+
+    bounds: eqx.AbstractVar[Float[Array, " 2"] | None]
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of units, n."""
+
+    @abc.abstractmethod
+    def lag(self, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """W y."""
+
+    @abc.abstractmethod
+    def solve(self, c: ArrayLike, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """(I - cW)^-1 y."""
+
+    @abc.abstractmethod
+    def logdet(self, c: ArrayLike) -> Array:
+        """log|I - cW|, for a scalar c."""
+
+    @abc.abstractmethod
+    def spectrum(self) -> Spectrum:
+        """The eigenvalues, or a quadrature rule that stands for them."""
+
+    @abc.abstractmethod
+    def remove_blocks(self, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """The part of y orthogonal to the null space of I - W."""
+
+    @abc.abstractmethod
+    def count_blocks(self) -> Array:
+        """The dimension of the null space of I - W."""
+
+    def filter(self, c: ArrayLike, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """(I - cW) y."""
+        return y - c * self.lag(y)
+
+    def row_sums(self) -> Float[Array, "... n"]:
+        return self.lag(jnp.ones(self.size))
+
+    def root_power_traces(
+        self, time: Array, space_time: Array, spatial: Array, count: int
+    ) -> Float[Array, " count"]:
+        """tr(A^h) for h = 1..count, where A = (I - spatial W)^-1 (time + space_time W)."""
+        nodes, masses = self.spectrum()
+        roots = (time + space_time * nodes) / (1 - spatial * nodes)
+        powers = jnp.cumprod(jnp.broadcast_to(roots, (count, roots.size)), axis=0)
+        return (powers @ masses).real
+
+    def frozen(self) -> "Operator":
+        """The fastest equivalent operator, for work that is not differentiated."""
+        return self
+
+
+class DenseOperator(Operator):
+    """A known matrix and its eigenvalues.
+
+    A leading axis on the arrays holds a matrix for each period. Data then have the
+    periods on their second-last axis, and `logdet` gives a value for each.
+    """
+
+    matrix: Float[Array, "*periods n n"]
+    eigenvalues: Float[Array, "*periods 2 n"] | None = None
+    """Real and imaginary parts."""
+    bounds: Float[Array, " 2"] | None = None
+    block_projector: Float[Array, "n n"] | None = None
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[-1]
+
+    def lag(self, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        return _apply(self.matrix, y)
+
+    def solve(self, c: ArrayLike, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        return _apply(jnp.linalg.inv(jnp.eye(self.size) - c * self.matrix), y)
+
+    def logdet(self, c: ArrayLike) -> Array:
+        assert self.eigenvalues is not None
+        real, imaginary = self.eigenvalues[..., 0, :], self.eigenvalues[..., 1, :]
+        return 0.5 * jnp.log((1 - c * real) ** 2 + (c * imaginary) ** 2).sum(axis=-1)
+
+    def spectrum(self) -> Spectrum:
+        assert self.eigenvalues is not None
+        nodes = jax.lax.complex(self.eigenvalues[0], self.eigenvalues[1])
+        return Spectrum(nodes, jnp.ones_like(nodes))
+
+    def remove_blocks(self, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        assert self.block_projector is not None
+        return y - y @ self.block_projector
+
+    def count_blocks(self) -> Array:
+        assert self.block_projector is not None
+        return jnp.round(jnp.trace(self.block_projector))
+
+
+class TracedOperator(DenseOperator):
+    """A matrix whose entries may be differentiated.
+
+    Its eigenvalues carry no derivative, so determinants come from a factorisation.
+    """
+
+    def logdet(self, c: ArrayLike) -> Array:
+        return jnp.linalg.slogdet(jnp.eye(self.size) - c * self.matrix)[1]
+
+    def root_power_traces(
+        self, time: Array, space_time: Array, spatial: Array, count: int
+    ) -> Float[Array, " count"]:
+        identity = jnp.eye(self.size)
+        transition = self.solve(spatial, time * identity + space_time * self.matrix.T)
+
+        def advance(power: Array, _: None) -> tuple[Array, Array]:
+            return power @ transition, jnp.trace(power)
+
+        return jax.lax.scan(advance, transition, length=count)[1]
+
+    def spectrum(self) -> Spectrum:
+        """Eigenvalues whose traces are right to second order in a change of W.
+
+        This is the perturbation series of a diagonalisable matrix around its value.
+        Coupling inside a repeated eigenvalue w adds a multiple of f''(w) to tr f(W),
+        which a second difference of the masses supplies.
+        """
+        value = jax.lax.stop_gradient(self.matrix)
+        nodes, vectors = jnp.linalg.eig(value)
+        change = jnp.linalg.pinv(vectors) @ (self.matrix - value) @ vectors
+        coupling = change * change.T * (1 - jnp.eye(self.size))
+        gaps = nodes[:, None] - nodes
+        repeated = jnp.abs(gaps) < 1e-7
+        distinct = jnp.where(repeated, 0, coupling / jnp.where(repeated, 1, gaps))
+        moved = nodes + jnp.diagonal(change) + distinct.sum(axis=1)
+        step = 1e-4
+        bend = jnp.where(repeated, coupling, 0).sum(axis=1) / (2 * step**2)
+        return Spectrum(
+            jnp.concatenate([moved, nodes - step, nodes + step]),
+            jnp.concatenate([1 - 2 * bend, bend, bend]),
+        )
+
+    def frozen(self) -> Operator:
+        return DenseOperator(
+            self.matrix, self.eigenvalues, self.bounds, self.block_projector
+        )
+
+
+def _apply(matrix: Array, y: Array) -> Array:
+    if matrix.ndim == 2:
+        return jnp.matmul(y, matrix.T)
+    return jnp.einsum("tij,...tj->...ti", matrix, jnp.atleast_2d(y))
+
+
+def freeze(tree: Tree) -> Tree:
+    """Cut `tree` off from derivatives, and swap in its operators' fastest forms."""
+    return jax.tree.map(
+        lambda node: node.frozen() if isinstance(node, Operator) else node,
+        jax.tree.map(
+            lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree
+        ),
+        is_leaf=lambda node: isinstance(node, Operator),
+    )

@@ -1,0 +1,327 @@
+"""The `Weights` type."""
+
+import functools
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike
+
+from jaxspat._messages import check_option, listing
+from jaxspat._runtime import is_traced, require_x64
+from jaxspat._weights.dense import DenseMatrix, traced_operator
+from jaxspat._weights.labels import Labels
+from jaxspat._weights.matrices import as_matrix, is_sparse, scale_rows
+from jaxspat._weights.operators import PRODUCTS_ONLY, DenseOperator, Needs, Operator
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+    from jaxspat._weights.sparse import SparseMatrix
+
+Path = Literal["auto", "dense", "sparse"]
+
+DENSE_LIMIT = 5_000
+"""The most units for which anything n x n is computed."""
+_SPARSE_FROM = 1_000
+_SPARSE_DENSITY = 0.02
+_ROW_SUM_TOLERANCE = 1e-6
+
+
+@jax.tree_util.register_pytree_node_class
+class Weights:
+    """An immutable, labelled spatial weights matrix W, of shape `(n, n)`.
+
+    Row i holds the weights that unit i gives to its neighbours. The matrix may be
+    asymmetric or disconnected, and is never rescaled unless you ask.
+
+    Args:
+        matrix: A NumPy, SciPy sparse or JAX matrix (also a traced one), or a
+            DataFrame whose rows and columns carry the same labels.
+        ids: A label for each unit; by default the frame's labels, or 0..n-1.
+
+    Raises:
+        ValueError: If the matrix is not square or not finite, has a nonzero
+            diagonal, or the ids do not fit it.
+    """
+
+    _matrix: Any
+    _labels: Labels | None
+    _chosen_path: Path
+
+    def __init__(self, matrix: Any, ids: Iterable[Hashable] | None = None) -> None:
+        if isinstance(matrix, Weights):
+            ids = matrix._index if ids is None else ids
+            matrix = matrix._matrix
+        self._matrix, self._labels = as_matrix(matrix, ids)
+        self._chosen_path = "auto"
+
+    @classmethod
+    def _unchecked(
+        cls, matrix: Any, labels: Labels | None = None, path: Path = "auto"
+    ) -> "Weights":
+        weights = object.__new__(cls)
+        weights._matrix, weights._labels, weights._chosen_path = matrix, labels, path
+        return weights
+
+    @property
+    def n(self) -> int:
+        """The number of units."""
+        matrix = self._matrix
+        return matrix.size if isinstance(matrix, Operator) else matrix.shape[-1]
+
+    @property
+    def ids(self) -> tuple[Hashable, ...]:
+        """The units' labels, in the order of the rows."""
+        return tuple(range(self.n)) if self._labels is None else self._labels.values
+
+    @property
+    def islands(self) -> tuple[Hashable, ...]:
+        """The ids of units without neighbours, whose rows are zero."""
+        return tuple(self._index[abs(self._matrix).sum(axis=1) == 0].tolist())
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        """The open interval of c, around zero, on which I - cW is invertible.
+
+        Its ends are the reciprocals of the extreme real eigenvalues. On the sparse
+        path they are found by iteration and err on the inside.
+        """
+        if self._is_known:
+            return float(self._host.bounds[0]), float(self._host.bounds[1])
+        bounds = self._operator().bounds
+        assert bounds is not None
+        return bounds[0], bounds[1]
+
+    @property
+    def path(self) -> Literal["dense", "sparse"]:
+        """How models compute with these weights; see `with_path`."""
+        if not self._is_known:
+            is_dense = isinstance(self._matrix, DenseOperator | jax.Array)
+            return "dense" if is_dense else "sparse"
+        if self._chosen_path != "auto":
+            return self._chosen_path
+        if self.n <= _SPARSE_FROM:
+            return "dense"
+        return "sparse" if self._links <= _SPARSE_DENSITY * self.n**2 else "dense"
+
+    def with_path(self, path: Path) -> "Weights":
+        """The same weights, on a chosen computational path.
+
+        Args:
+            path: "dense" uses eigenvalues and n x n matrices; "sparse" uses sparse
+                factorisations and nothing n x n. "auto" is sparse above 1,000 units
+                when at most 2% of the entries are nonzero.
+        """
+        check_option("path", path, ("auto", "dense", "sparse"))
+        if path == "sparse" and not self._is_known:
+            raise ValueError(
+                "Traced weights are always dense: leave the path as it is."
+            )
+        return self._unchecked(self._matrix, self._labels, path)
+
+    def row_standardize(self) -> "Weights":
+        """Divide each row by its sum. Islands keep their zero rows."""
+        sums = self._matrix.sum(axis=1)
+        if not self._is_known:
+            return self._with_matrix(
+                self._matrix / jnp.where(sums == 0, 1, sums)[:, None]
+            )
+        sizes = abs(self._matrix).sum(axis=1)
+        if (cancelled := (sizes > 0) & (sums <= 1e-12 * sizes)).any():
+            raise ValueError(
+                f"The weights of {listing(self._index[cancelled])} sum to zero or less, "
+                "so their rows cannot be standardised. Use spectral_normalize()."
+            )
+        return self._with_matrix(scale_rows(self._matrix, np.where(sums == 0, 1, sums)))
+
+    def spectral_normalize(self) -> "Weights":
+        """Divide the matrix by the largest modulus of its eigenvalues."""
+        if not self._is_known:
+            nodes = self._operator().spectrum().nodes[: self.n]
+            return self._with_matrix(self._matrix / jnp.abs(nodes).max())
+        radius = self._host.spectral_radius
+        if radius <= 1e-12 * abs(self._matrix).max():
+            raise ValueError(
+                "Every eigenvalue of these weights is zero: no unit can be reached "
+                "from itself. Use row_standardize()."
+            )
+        return self._with_matrix(scale_rows(self._matrix, np.full(self.n, radius)))
+
+    def subset(self, ids: Iterable[Hashable]) -> "Weights":
+        """The weights among the given units, in the given order, not rescaled."""
+        from jaxspat._weights.matching import locate
+
+        return self._take(locate(ids, self._index))
+
+    def lag(self, y: Any) -> Any:
+        """The spatial lag W y, over the last axis of `y`, of shape `(..., n)`.
+
+        NumPy input gives NumPy output. A Series, or a frame with a column a unit,
+        is aligned by label.
+        """
+        if isinstance(y, pd.Series | pd.DataFrame):
+            return self._lag_by_label(y)
+        if np.shape(y)[-1:] != (self.n,):
+            raise ValueError(
+                f"lag works over the last axis, which must hold the {self.n} units; "
+                f"the shape is {np.shape(y)}."
+            )
+        if self._is_known and not isinstance(y, jax.Array):
+            rows = np.asarray(y, dtype=np.float64).reshape(-1, self.n)
+            return (self._matrix @ rows.T).T.reshape(np.shape(y))
+        return self._operator(PRODUCTS_ONLY).lag(y)
+
+    def to_dense(self) -> Any:
+        """A copy of the matrix as an `(n, n)` array."""
+        matrix = self._matrix
+        if isinstance(matrix, Operator):
+            return matrix.lag(jnp.eye(self.n)).T
+        if is_sparse(matrix):
+            return matrix.toarray()
+        return np.array(matrix) if self._is_known else matrix
+
+    def to_sparse(self) -> "scipy.sparse.csr_array":
+        """A copy of the matrix in SciPy's CSR format."""
+        import scipy.sparse
+
+        matrix = self._matrix if is_sparse(self._matrix) else np.asarray(self._matrix)
+        return scipy.sparse.csr_array(matrix, copy=True)
+
+    def __repr__(self) -> str:
+        if not self._is_known or np.ndim(self._matrix) != 2:
+            return "Weights(traced)"
+        scaling = ", row-standardised" if self._is_row_standardized else ""
+        return (
+            f"Weights({self.n} units, {self._links} links, "
+            f"{len(self.islands)} islands{scaling})"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_v1, (self._matrix, self._index, self._chosen_path)
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.RangeIndex(self.n) if self._labels is None else self._labels.index
+
+    @property
+    def _is_known(self) -> bool:
+        """Whether the entries are at hand, as opposed to traced or prepared."""
+        return not isinstance(self._matrix, Operator | jax.core.Tracer)
+
+    @functools.cached_property
+    def _links(self) -> int:
+        return int((self._matrix != 0).sum())
+
+    @functools.cached_property
+    def _unequal_rows(self) -> np.ndarray:
+        """A mask of the rows that do not sum to one, islands included."""
+        return np.abs(np.asarray(self._matrix.sum(axis=1)) - 1) > _ROW_SUM_TOLERANCE
+
+    @property
+    def _is_row_standardized(self) -> bool:
+        """Whether every row but the islands' sums to one."""
+        return int(self._unequal_rows.sum()) == len(self.islands) < self.n
+
+    @functools.cached_property
+    def _dense(self) -> DenseMatrix:
+        if self.n > DENSE_LIMIT:
+            raise ValueError(
+                f"These weights have {self.n:,} units, and the dense path stops at "
+                f'{DENSE_LIMIT:,}. Use weights.with_path("sparse"), on weights with '
+                "few neighbours a unit such as Weights.knn."
+            )
+        matrix = self._matrix.toarray() if is_sparse(self._matrix) else self._matrix
+        return DenseMatrix(np.asarray(matrix, dtype=np.float64))
+
+    @functools.cached_property
+    def _sparse(self) -> "SparseMatrix":
+        from jaxspat._weights.sparse import SparseMatrix
+
+        return SparseMatrix(self.to_sparse())
+
+    @property
+    def _host(self) -> "DenseMatrix | SparseMatrix":
+        return self._sparse if self.path == "sparse" else self._dense
+
+    def _operator(
+        self, needs: Needs | None = None, near: Sequence[float] | None = None
+    ) -> Operator:
+        """The matrix in the form that compiled code takes.
+
+        On the sparse path, the log-determinant is made exact close to each
+        coefficient in `near`, or everywhere if that is None.
+        """
+        needs = Needs() if needs is None else needs
+        if isinstance(self._matrix, Operator):
+            return self._matrix
+        if not self._is_known:
+            return traced_operator(self._matrix, needs)
+        return (self._dense if needs.dense else self._host).operator(needs, near)
+
+    def _with_matrix(self, matrix: Any) -> "Weights":
+        return self._unchecked(matrix, self._labels, self._chosen_path)
+
+    def _take(self, positions: np.ndarray) -> "Weights":
+        if np.array_equal(positions, np.arange(self.n)):
+            return self
+        matrix = self._matrix[positions][:, positions]
+        return self._unchecked(
+            matrix, Labels(self._index[positions]), self._chosen_path
+        )
+
+    def _lag_by_label(self, y: "pd.Series | pd.DataFrame") -> Any:
+        from jaxspat._weights.matching import locate
+
+        labels = y.axes[-1]
+        if len(labels) != self.n:
+            raise ValueError(
+                f"lag needs a label for each of the {self.n} units along the last "
+                f"axis, and found {len(labels)}."
+            )
+        lagged = y.astype(np.float64)
+        lagged.iloc[:] = self._take(locate(labels, self._index)).lag(lagged.to_numpy())
+        return lagged
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        """The matrix is the only leaf; on the sparse path it is part of the structure."""
+        if is_sparse(self._matrix) or isinstance(self._matrix, np.ndarray):
+            if self.path == "sparse" or self.n > DENSE_LIMIT:
+                return (), self
+            if is_sparse(self._matrix):
+                return (self._dense.matrix,), self._labels
+        return (self._matrix,), self._labels
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, leaves: tuple[Any, ...]) -> "Weights":
+        """The inverse of `tree_flatten`."""
+        return cls._unchecked(leaves[0], structure, "dense") if leaves else structure
+
+
+def _restore_v1(matrix: Any, ids: pd.Index, path: Path) -> Weights:
+    """Rebuild pickled weights. Stored files name this function: keep it here."""
+    is_default = ids.equals(pd.RangeIndex(len(ids)))
+    return Weights._unchecked(matrix, None if is_default else Labels(ids), path)
+
+
+def logdet(weights: Weights, c: ArrayLike) -> Array:
+    """log|I - cW|, differentiable in `c` and in the entries of traced weights.
+
+    On the dense path this is the sum of log|1 - cw| over the eigenvalues w (Ord,
+    1975). On the sparse path it interpolates exact factorisations, and is defined
+    inside `weights.bounds` only.
+
+    Args:
+        weights: The matrix W. Weights that change by period give a value for each.
+        c: A scalar, or an array of them.
+    """
+    require_x64()
+    near = None if is_traced(c) or np.size(c) > 4 else np.ravel(c).tolist()
+    operator = weights._operator(near=near)
+    if jnp.ndim(c) == 0:
+        return operator.logdet(jnp.asarray(c, dtype=jnp.float64))
+    values = jax.vmap(operator.logdet)(jnp.ravel(jnp.asarray(c, dtype=jnp.float64)))
+    return values.reshape(jnp.shape(c) + values.shape[1:])
