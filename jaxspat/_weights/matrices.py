@@ -1,7 +1,9 @@
 """Turn what a caller hands to `Weights` into a checked matrix and its labels."""
 
+import decimal
+import numbers
 import sys
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, KeysView, Set
 from typing import Any
 
 import jax
@@ -28,33 +30,149 @@ def scale_rows(matrix: Any, divisors: np.ndarray) -> Any:
     return scaled
 
 
+def as_pandas(table: Any) -> Any:
+    """A polars frame as a pandas one, without pyarrow; anything else as it is."""
+    polars = sys.modules.get("polars")
+    if polars is not None and isinstance(table, polars.DataFrame):
+        return pd.DataFrame({column.name: column.to_numpy() for column in table})
+    return table
+
+
+def as_numbers(values: Any, what: str) -> np.ndarray:
+    """A read-only float64 copy of real numbers. Missing and masked cells are NaN."""
+    if np.ma.isMaskedArray(values):
+        values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{what} have rows of different lengths.") from None
+    if array.dtype.kind in "OSU":
+        array = np.where(pd.isna(array), np.nan, np.asarray(values, dtype=object))
+        _check_cells(array, values, what)
+    else:
+        _check_real(array.dtype, what)
+    return frozen_copy(array)
+
+
+def _check_real(dtype: np.dtype, what: str) -> None:
+    if dtype.kind in "cmM":
+        raise ValueError(f"{what} must be real numbers, not {dtype}. Convert them.")
+
+
+def _check_cells(cells: np.ndarray, source: Any, what: str) -> None:
+    strange = {
+        kind
+        for kind in set(map(type, cells.flat))
+        if not issubclass(kind, numbers.Real | decimal.Decimal | np.bool_)
+    }
+    if not strange:
+        return
+    if cells.ndim == 0:
+        raise ValueError(
+            f"{what} must be an array of numbers, not a {type(source).__name__}. See "
+            "Weights.read for files and Weights.from_pysal for libpysal objects."
+        )
+    at = next(at for at, cell in np.ndenumerate(cells) if type(cell) in strange)
+    axes = source.axes if isinstance(source, pd.DataFrame) else map(range, cells.shape)
+    place = ", ".join(
+        f"{name} {listing([axis[i]])}"
+        for name, axis, i in zip(("row", "column"), axes, at, strict=False)
+    )
+    raise ValueError(
+        f"{what} must be real numbers, but {place} holds {cells[at]!r}. Convert text "
+        "to numbers, and keep labels in the index or in ids=."
+    )
+
+
 def as_matrix(matrix: Any, ids: Iterable[Hashable] | None) -> tuple[Any, Labels | None]:
     """A private float64 copy of `matrix` (dense, CSR or traced), and its labels."""
+    matrix = as_pandas(matrix)
     if isinstance(matrix, pd.DataFrame):
-        from jaxspat._weights.matching import locate
-
-        _check_square(matrix.shape)
-        ids = matrix.index if ids is None else ids
-        matrix = matrix.to_numpy()[:, locate(matrix.index, matrix.columns)]
+        matrix, ids = _from_frame(matrix, ids)
     matrix = _copy(matrix)
     _check_square(matrix.shape)
-    labels = None if ids is None else _checked_labels(ids, matrix.shape[0])
+    labels = None if ids is None else checked_labels(ids, matrix.shape[0])
     if not isinstance(matrix, jax.core.Tracer):
         _check_entries(matrix, labels)
     return matrix, labels
 
 
+def _from_frame(frame: pd.DataFrame, ids: Any) -> tuple[np.ndarray, Any]:
+    """The entries, with the columns in the order of the rows, and the units' ids."""
+    if len(frame) and frame.shape[1] == len(frame) + 1:
+        frame = _index_by_first_column(frame)
+    _check_square(frame.shape)
+    values = as_numbers(frame, "The weights")
+    index, order = _frame_ids(frame.index, frame.columns)
+    values = values[:, order]
+    if ids is None:
+        return values, index
+    # The frame's own labels in another order ask for that order, not for new names.
+    ids = checked_labels(ids, len(frame)).index
+    if not _is_default(index) and (order := _match(ids, index)) is not None:
+        values = values[np.ix_(order, order)]
+    return values, ids
+
+
+def _index_by_first_column(frame: pd.DataFrame) -> pd.DataFrame:
+    first = pd.Index(frame.iloc[:, 0])
+    if _match(first, frame.columns[1:]) is None:
+        raise ValueError(
+            f"Weights must be a square matrix; the shape is {frame.shape}, and the "
+            f"first column, {listing(frame.columns[:1])}, does not hold the names of "
+            "the others. Drop the extra column, or make it the index."
+        )
+    return frame.iloc[:, 1:].set_axis(first)
+
+
+def _frame_ids(rows: pd.Index, columns: pd.Index) -> tuple[pd.Index, Any]:
+    """The units' ids, and the position of each one's column."""
+    from jaxspat._weights.matching import locate
+
+    checked_labels(rows)
+    checked_labels(columns)
+    if (order := _match(rows, columns)) is not None:
+        return rows, order
+    if _is_default(columns) or _is_default(rows):
+        return (rows if _is_default(columns) else columns), slice(None)
+    try:
+        return rows, locate(rows, columns)
+    except ValueError as error:
+        raise ValueError(
+            "The rows and columns of the weights carry different labels. To pair them "
+            f"by position, pass frame.to_numpy() and ids=frame.index. {error}"
+        ) from None
+
+
+def _is_default(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
+
+
+def _match(ids: pd.Index, index: pd.Index) -> Any:
+    from jaxspat._weights.matching import locate
+
+    if ids.equals(index):
+        return np.arange(len(ids))
+    try:
+        return locate(ids, index)
+    except ValueError:
+        return None
+
+
 def _copy(matrix: Any) -> Any:
     if isinstance(matrix, jax.core.Tracer):
+        _check_real(matrix.dtype, "The weights")
         return matrix.astype(float)
     if is_sparse(matrix):
         import scipy.sparse
 
-        copy = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
+        _check_real(matrix.dtype, "The weights")
+        _check_square(matrix.shape)
+        copy = scipy.sparse.csr_array(matrix.astype(np.float64, copy=True))
         copy.sum_duplicates()
         copy.eliminate_zeros()
         return copy
-    return frozen_copy(matrix)
+    return as_numbers(matrix, "The weights")
 
 
 def _check_square(shape: tuple[int, ...]) -> None:
@@ -65,11 +183,26 @@ def _check_square(shape: tuple[int, ...]) -> None:
         )
 
 
-def _checked_labels(ids: Iterable[Hashable], n: int) -> Labels:
-    labels = Labels(ids)
-    if len(labels) != n:
+def checked_labels(ids: Iterable[Hashable], n: int | None = None) -> Labels:
+    """Distinct ids, none of them missing, and `n` of them if that is given."""
+    if isinstance(ids, str | bytes | Set) or not isinstance(ids, Iterable):
+        if not isinstance(ids, KeysView):
+            raise ValueError(
+                "ids must be a sequence with a label for each unit, in order, not a "
+                f"{type(ids).__name__}."
+            )
+        ids = list(ids)
+    if getattr(ids, "ndim", 1) != 1:
+        raise ValueError("ids must have one dimension: pass a single column.")
+    labels = Labels(np.asarray(ids) if isinstance(ids, jax.Array) else ids)
+    if n is not None and len(labels) != n:
         raise ValueError(
             f"There are {len(labels)} ids for the {n} rows of the weights."
+        )
+    if (missing := labels.index.to_flat_index().isna()).any():
+        raise ValueError(
+            f"The ids at positions {listing(np.flatnonzero(missing))} are missing. "
+            "Give each unit a label."
         )
     if not labels.index.is_unique:
         repeated = labels.index[labels.index.duplicated()].unique()

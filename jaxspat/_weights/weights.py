@@ -1,7 +1,7 @@
 """The `Weights` type."""
 
 import functools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from jaxspat._weights.sparse import SparseMatrix
 
 Path = Literal["auto", "dense", "sparse"]
+Ids = Iterable[Hashable] | None
+Metric = Literal["planar", "great_circle"]
+DecayForm = Literal["inverse", "exponential"] | Callable[[np.ndarray], Any] | None
 
 DENSE_LIMIT = 5_000
 """The most units for which anything n x n is computed."""
@@ -52,12 +55,118 @@ class Weights:
     _labels: Labels | None
     _chosen_path: Path
 
-    def __init__(self, matrix: Any, ids: Iterable[Hashable] | None = None) -> None:
+    def __init__(self, matrix: Any, ids: Ids = None) -> None:
         if isinstance(matrix, Weights):
             ids = matrix._index if ids is None else ids
             matrix = matrix._matrix
         self._matrix, self._labels = as_matrix(matrix, ids)
         self._chosen_path = "auto"
+
+    @classmethod
+    def lattice(
+        cls, rows: int, cols: int, kind: Literal["rook", "queen", "left_right"] = "rook"
+    ) -> "Weights":
+        """Binary contiguity on a grid, whose cells are numbered 0..n-1 row by row.
+
+        "rook" links cells that share a side, "queen" also those that share a corner,
+        and "left_right" only neighbours within a row. The edges do not wrap.
+        """
+        from jaxspat._weights import builders
+
+        return cls(builders.lattice(rows, cols, kind))
+
+    @classmethod
+    def knn(
+        cls,
+        coords: Any,
+        k: int,
+        *,
+        metric: Metric = "planar",
+        decay: DecayForm = None,
+        rate: float = 1.0,
+        ids: Ids = None,
+    ) -> "Weights":
+        """Link each unit to the `k` others nearest to it; W is seldom symmetric.
+
+        Of units equally far away, the earlier row is taken. Units that share a place
+        are each other's nearest. The other arguments are those of `distance`.
+        """
+        from jaxspat._weights.builders import Decay, Points
+
+        points = Points(coords, metric, ids)
+        return cls(points.nearest(k, Decay(decay, rate)), points.ids)
+
+    @classmethod
+    def distance(
+        cls,
+        coords: Any,
+        threshold: float | None = None,
+        *,
+        metric: Metric = "planar",
+        decay: DecayForm = None,
+        rate: float = 1.0,
+        ids: Ids = None,
+    ) -> "Weights":
+        """Link units by the distance d between them.
+
+        Args:
+            coords: An `(n, axes)` array or frame, or a GeoSeries of points.
+            threshold: Link units with d at most this, those that share a place
+                included. None links all pairs, up to 5,000 units.
+            metric: "planar" is Euclidean. "great_circle" takes degrees, longitude
+                then latitude unless a frame's first column is named as the latitude,
+                and gives kilometres.
+            decay: None weighs each link 1, "inverse" d^-rate and "exponential"
+                exp(-rate d). A function maps an array of distances to weights.
+            rate: The positive parameter of a named decay.
+            ids: A label for each unit; by default the frame's index, or 0..n-1.
+        """
+        from jaxspat._weights.builders import Decay, Points
+
+        points = Points(coords, metric, ids)
+        matrix = points.within(threshold, Decay(decay, rate), DENSE_LIMIT)
+        return cls(matrix, points.ids)
+
+    @classmethod
+    def from_edges(
+        cls, frame: Any, *, ids: Ids = None, symmetric: bool = False
+    ) -> "Weights":
+        """Weights from a table with a row for each link.
+
+        Args:
+            frame: The columns unit i, neighbour j and optionally W[i, j] (else 1),
+                in that order. A repeated edge is an error.
+            ids: All the units, islands included, in order. By default those in the
+                first column as they appear, then the rest.
+            symmetric: Whether each edge also stands for its reverse.
+        """
+        from jaxspat._weights import adapters
+
+        return cls(*adapters.from_edge_frame(frame, ids, symmetric))
+
+    @classmethod
+    def from_pysal(cls, graph_or_w: Any) -> "Weights":
+        """Copy a libpysal `Graph` or `W`, with its ids, order and current scaling."""
+        from jaxspat._weights import adapters
+
+        return cls(*adapters.from_pysal(graph_or_w))
+
+    @classmethod
+    def from_polygons(
+        cls,
+        frame: Any,
+        kind: Literal["queen", "rook"] = "queen",
+        *,
+        ids: Ids | str = None,
+    ) -> "Weights":
+        """Binary contiguity among the polygons of a GeoDataFrame, found by libpysal.
+
+        "queen" links polygons that share a vertex, "rook" those that share an edge.
+        `ids` holds labels or names a column; by default they are the frame's index.
+        """
+        from jaxspat._weights import adapters
+
+        return cls(*adapters.from_polygons(frame, kind, ids))
 
     @classmethod
     def _unchecked(
