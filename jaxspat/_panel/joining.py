@@ -1,0 +1,113 @@
+"""Put weights in the order of a panel's units and periods, by label."""
+
+import functools
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxspat._messages import listing
+from jaxspat._panel.periods import sort_periods
+from jaxspat._weights.by_period import WeightsByPeriod
+from jaxspat._weights.labels import Labels
+from jaxspat._weights.matching import match
+from jaxspat._weights.weights import Weights
+
+# Panels built from the same weights share one relabelled copy, and so its eigenvalues.
+_RELABELLED: weakref.WeakKeyDictionary[Weights, Weights] = weakref.WeakKeyDictionary()
+
+
+def unit_order(weights: Any) -> pd.Index:
+    """The ids of `weights`, or of the first in a mapping from period to Weights."""
+    if isinstance(weights, Mapping) and weights:
+        try:
+            weights = weights[sort_periods(weights)[0]]
+        except ValueError:
+            # Only the data's ordered categories know the order of these periods.
+            weights = next(iter(weights.values()))
+    return _checked("weights", weights)._index
+
+
+def join_periods(
+    weights: Any, periods: pd.Index, units: pd.Index, dropped: pd.Index
+) -> Weights | WeightsByPeriod:
+    """`join` for one Weights, or for each period's entry in a mapping."""
+    if not isinstance(weights, Mapping):
+        return join("weights", weights, units, dropped)
+    keys = pd.Index(list(weights), tupleize_cols=False)
+    positions = match(periods, keys)
+    if (absent := positions < 0).any():
+        raise ValueError(
+            f"The weights have no matrix for period {listing(periods[absent])}; their "
+            f"periods are {listing(keys)}. Give one for each period of the data."
+        )
+    matrices = list(weights.values())
+    joined: dict[int, Weights] = {}
+    for period, position in zip(periods.tolist(), positions, strict=True):
+        if id(matrix := matrices[position]) not in joined:
+            name = f"weights of period {period!r}"
+            joined[id(matrix)] = join(name, matrix, units, dropped)
+    return WeightsByPeriod(joined[id(matrices[position])] for position in positions)
+
+
+def join(name: str, weights: Any, units: pd.Index, dropped: pd.Index) -> Weights:
+    """The weights among `units`, in their order and under their labels.
+
+    They may also hold the `dropped` units. Row-standardised weights stay so.
+    """
+    index = _checked(name, weights)._index
+    if index.equals(units):
+        return weights
+    positions = match(units, index)
+    absent = (positions < 0) | pd.Index(positions).duplicated()
+    if absent.any():
+        raise ValueError(
+            f"The {name} lack the units {listing(units[absent])}; their ids are "
+            f"{listing(index)}. Give every matrix the same ids."
+        )
+    others = index.delete(positions)
+    if len(others) and (extra := match(others, dropped) < 0).any():
+        raise ValueError(
+            f"The {name} have units that the data lack: {listing(others[extra])}. "
+            "Remove them with weights.subset(ids)."
+        )
+    taken = weights._take(positions)
+    if len(others) and weights._is_known and weights._is_row_standardized:
+        taken = taken.row_standardize()
+    return _relabelled(taken, units)
+
+
+def new_islands(before: Any, after: Weights | WeightsByPeriod) -> pd.Index:
+    """The units that have no neighbours in `after`, but had some in `before`."""
+
+    def islands(weights: Any) -> pd.Index:
+        each = weights.values() if isinstance(weights, Mapping) else weights
+        each = [weights] if isinstance(weights, Weights) else each
+        found = (pd.Index(w.islands, tupleize_cols=False) for w in each if w._is_known)
+        return functools.reduce(pd.Index.append, found, pd.Index([])).unique()
+
+    alone = islands(after)
+    return alone[match(alone, islands(before)) < 0]
+
+
+def _checked(name: str, weights: Any) -> Weights:
+    if isinstance(weights, Weights):
+        return weights
+    remedy = "Wrap it: Weights(matrix, ids), or Weights.from_pysal(w)."
+    if isinstance(weights, list | tuple | Mapping):
+        remedy = "Only `weights` can change by period, as {period: Weights, ...}."
+    raise ValueError(
+        f"The {name} must be a jaxspat.Weights, not {type(weights).__name__}. {remedy}"
+    )
+
+
+def _relabelled(weights: Weights, units: pd.Index) -> Weights:
+    if weights._index.equals(units):
+        return weights
+    twin = _RELABELLED.get(weights)
+    if twin is None or not twin._index.equals(units):
+        twin = object.__new__(Weights)
+        vars(twin).update(vars(weights), _labels=Labels(units.rename(None)))
+        _RELABELLED[weights] = twin
+    return twin

@@ -1,0 +1,187 @@
+"""Place the rows of a long frame on a grid of periods by units."""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxspat._messages import listing
+from jaxspat._panel.periods import order_periods
+from jaxspat._weights.matching import match, plain_index
+
+
+class Grid(NamedTuple):
+    """A complete panel's labels, and the row of the frame that fills each cell."""
+
+    units: pd.Index
+    periods: pd.Index
+    rows: np.ndarray
+    """Flat, with all units of the first period first."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.periods), len(self.units)
+
+    def place(self, cell: int | np.integer) -> str:
+        period, unit = divmod(int(cell), len(self.units))
+        return _place(self.units, unit, self.periods, period)
+
+
+class Rows:
+    """The unit and period of each row of a frame, as positions in their labels.
+
+    Args:
+        unit: Each row's unit.
+        time: Each row's period.
+        known: The units that a panel may have, in their order.
+        owner: What `known` belongs to, for messages.
+    """
+
+    def __init__(
+        self, unit: pd.Series, time: pd.Series, known: pd.Index, owner: str
+    ) -> None:
+        self._owner = owner
+        self._unit_of, self.units = _number_units(unit, known, owner)
+        self._period_of, self.periods, self.gap = _number_periods(time)
+        self._check_duplicates()
+
+    def incomplete(self, columns: Mapping[Hashable, pd.Series]) -> np.ndarray:
+        """A mask of the units that lack a row, or a value in one of the columns."""
+        is_whole = np.ones(len(self._unit_of), dtype=bool)
+        for column in columns.values():
+            is_whole &= column.notna().to_numpy()
+        counts = np.bincount(self._unit_of[is_whole], minlength=len(self.units))
+        return counts < len(self.periods)
+
+    def explain(
+        self, columns: Mapping[Hashable, pd.Series], incomplete: np.ndarray
+    ) -> str:
+        """Say what the `incomplete` units lack, and how the data can be mended."""
+        counts = np.bincount(self._unit_of, minlength=len(self.units))
+        if (absent := incomplete & (counts == 0)).any():
+            return (
+                f"The data have no rows for these units of {self._owner}: "
+                f"{listing(self.units[absent])}. Add their rows."
+            )
+        if (short := incomplete & (counts < len(self.periods))).any():
+            return self._explain_rows(short, counts)
+        for name, column in columns.items():
+            if (empty := column.isna().to_numpy() & incomplete[self._unit_of]).any():
+                return self._explain_cells(name, empty)
+        raise AssertionError("No unit is incomplete.")
+
+    def grid(self, kept: np.ndarray) -> Grid:
+        """The grid of the units in the mask `kept`, which must be complete."""
+        rows = np.flatnonzero(kept[self._unit_of])
+        columns = (np.cumsum(kept) - 1)[self._unit_of[rows]]
+        ordered = np.empty_like(rows)
+        ordered[self._period_of[rows] * kept.sum() + columns] = rows
+        return Grid(self.units[kept], self.periods, ordered)
+
+    def _explain_rows(self, short: np.ndarray, counts: np.ndarray) -> str:
+        unit = int(short.argmax())
+        present = self._period_of[self._unit_of == unit]
+        period = np.setdiff1d(np.arange(len(self.periods)), present)[0]
+        total = (len(self.periods) - counts[short]).sum()
+        return (
+            "The panel is unbalanced: the row is missing for "
+            f"{_place(self.units, unit, self.periods, period)} ({total:,} missing in "
+            f"all, of units {listing(self.units[short])}). Add the rows, or keep only "
+            "the periods that every unit has."
+        )
+
+    def _explain_cells(self, name: Hashable, empty: np.ndarray) -> str:
+        by_period = np.bincount(self._period_of[empty], minlength=len(self.periods))
+        if (lost := by_period == len(self.units)).any():
+            return (
+                f"Column {name!r} is missing for every unit in period "
+                f"{listing(self.periods[lost])}. Fill it in, or remove those rows."
+            )
+        return (
+            f"Column {name!r} is missing for {self._place_of(empty.argmax())} "
+            f"({empty.sum():,} missing in all). Fill in the values."
+        )
+
+    def _check_duplicates(self) -> None:
+        cells = self._period_of * len(self.units) + self._unit_of
+        ordered = np.sort(cells)
+        if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
+            rows = np.flatnonzero(cells == repeated[0])
+            raise ValueError(
+                f"The data have duplicate rows for {self._place_of(rows[0])}, at "
+                f"positions {listing(rows)} ({len(repeated):,} too many in all). Keep "
+                "one row for each unit and period: remove or aggregate the others."
+            )
+
+    def _place_of(self, row: int | np.integer) -> str:
+        return _place(
+            self.units, self._unit_of[row], self.periods, self._period_of[row]
+        )
+
+
+def _place(units: pd.Index, unit: int, periods: pd.Index, period: int) -> str:
+    return f"unit {listing(units[[unit]])} in period {listing(periods[[period]])}"
+
+
+def _number_units(
+    column: pd.Series, known: pd.Index, owner: str
+) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position in `known`, and `known` as the data write it."""
+    codes, labels = _distinct(column)
+    labels = plain_index(labels)
+    positions = match(labels, known)
+    if (unknown := positions < 0).any():
+        raise ValueError(_unknown_units(column.name, labels, positions, known, owner))
+    if labels.inferred_type == "string":
+        # Stray spaces go, unless they are all that tells two units apart.
+        stripped = labels.str.strip()
+        if stripped.equals(labels) or stripped.nunique() >= len(np.unique(positions)):
+            labels = stripped
+    source = np.arange(len(labels), len(labels) + len(known))
+    source[positions] = np.arange(len(labels))
+    if source.max() >= len(labels):
+        labels = labels.astype(object).append(known.astype(object))
+    return positions[codes], labels[source].rename(column.name)
+
+
+def _unknown_units(
+    name: Hashable, labels: pd.Index, positions: np.ndarray, known: pd.Index, owner: str
+) -> str:
+    unused = known.delete(positions[positions >= 0])
+    message = (
+        f"Column {name!r} has units that are not in {owner}: "
+        f"{listing(labels[positions < 0])}."
+    )
+    if len(unused):
+        message += f" Only in {owner}: {listing(unused)}."
+    if known.equals(pd.RangeIndex(len(known))):
+        return f"{message} To label the rows of weights, use Weights(matrix, ids=...)."
+    return f"{message} Use the same ids on both sides, or remove those rows."
+
+
+def _number_periods(column: pd.Series) -> tuple[np.ndarray, pd.Index, str | None]:
+    """Each row's position in time, the periods in order, and their first gap."""
+    codes, labels = _distinct(column)
+    if labels.inferred_type == "string":
+        merged, labels = labels.str.strip().factorize()
+        codes = merged[codes]
+    try:
+        order, gap = order_periods(labels)
+    except ValueError as error:
+        raise ValueError(f"Column {column.name!r}: {error}") from None
+    periods = plain_index(labels)[order].rename(column.name)
+    return np.argsort(order)[codes], periods, gap
+
+
+def _distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    codes, labels = column.factorize()
+    if (empty := codes < 0).any():
+        raise ValueError(
+            f"Column {column.name!r} is missing in the rows at positions "
+            f"{listing(np.flatnonzero(empty))}. Every row needs a unit and a period: "
+            "fill them in, or remove those rows."
+        )
+    if isinstance(labels, pd.CategoricalIndex) and not labels.ordered:
+        labels = plain_index(labels)
+    return codes, labels.infer_objects()
