@@ -7,7 +7,16 @@ from jaxspat._messages import listing
 from jaxspat._panel.layout import Grid
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+_TEXT = ("string", "mixed", "mixed-integer")
 _NUMBER_AS_TEXT = r"[-+$€£(\s]*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?[%$€£)\s]*"
+
+
+def blanks_as_missing(column: pd.Series) -> pd.Series:
+    """Stata and spreadsheets write a missing text as an empty one."""
+    if column.dtype.kind != "O":
+        return column
+    blanks = [v for v in column.unique() if isinstance(v, str) and not v.strip()]
+    return column.mask(column.isin(blanks)) if blanks else column
 
 
 def clean(name: str, column: pd.Series, as_number: bool, grid: Grid) -> pd.Series:
@@ -22,20 +31,33 @@ def clean(name: str, column: pd.Series, as_number: bool, grid: Grid) -> pd.Serie
     column = column.take(grid.rows).reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
-    if column.dtype == object and pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS:
+    content = pd.api.types.infer_dtype(column)
+    if column.dtype == object and content in _NUMERIC_OBJECTS:
         column = column.infer_objects()
         column = column.astype(np.float64) if column.dtype == object else column
     if column.dtype.kind in "biuf":
         return _numbers(name, column, as_number, grid)
-    is_text = pd.api.types.is_string_dtype(column.dtype)
-    if as_number and not is_text:
-        raise ValueError(
-            f"Column {name!r} holds {column.dtype} values, not real numbers. Convert "
-            f"it, or write C({name}) for a dummy for each value."
-        )
+    if content in _TEXT:
+        _check_text(name, column, as_number, grid)
+        return column.astype(object)
     if as_number:
-        _check_text(name, column, grid)
-    return column.astype(object) if is_text else column
+        raise ValueError(
+            f"Column {name!r} holds {content} values, not real numbers. Convert it, "
+            "or put it inside C(...) for a dummy for each value."
+        )
+    return column
+
+
+def conform(name: str, column: pd.Series, was_numeric: bool) -> pd.Series:
+    """A clean column of new data, in the role that it had in the first data."""
+    if (column.dtype.kind in "biuf") == was_numeric:
+        return column
+    if not was_numeric:
+        return column.astype("category")
+    raise ValueError(
+        f"Column {name!r} held numbers when the panel was built, and now holds "
+        f"{pd.api.types.infer_dtype(column)} values. Convert it with pandas.to_numeric."
+    )
 
 
 def _numbers(name: str, column: pd.Series, as_number: bool, grid: Grid) -> pd.Series:
@@ -55,16 +77,22 @@ def _numbers(name: str, column: pd.Series, as_number: bool, grid: Grid) -> pd.Se
     return pd.Series(values, copy=False)
 
 
-def _check_text(name: str, column: pd.Series, grid: Grid) -> None:
-    """Refuse to make dummies of text that is mostly numbers."""
+def _check_text(name: str, column: pd.Series, as_number: bool, grid: Grid) -> None:
+    """Refuse to make dummies of text that is mostly numbers, or of stray spaces."""
     codes, distinct = column.factorize()
-    looks_numeric = np.asarray(distinct.astype(str).str.fullmatch(_NUMBER_AS_TEXT))
-    if max(looks_numeric.mean(), looks_numeric[codes].mean()) <= 0.5:
-        return
-    example = looks_numeric[codes].argmin()
-    raise ValueError(
-        f"Column {name!r} holds numbers stored as text, such as "
-        f"{listing([column[example]])} for {grid.place(example)}. Convert it with "
-        "pandas.to_numeric (for decimal commas, read the file with decimal=','), or "
-        f"write C({name}) if its values are categories."
-    )
+    texts = distinct.astype(str).str.strip()
+    looks_numeric = np.asarray(texts.str.fullmatch(_NUMBER_AS_TEXT))
+    if as_number and max(looks_numeric.mean(), looks_numeric[codes].mean()) >= 0.5:
+        example = looks_numeric[codes].argmin()
+        raise ValueError(
+            f"Column {name!r} holds numbers stored as text, such as "
+            f"{listing([column[example]])} for {grid.place(example)}. Convert it with "
+            "pandas.to_numeric (for decimal commas, read the file with decimal=','), "
+            "or put it inside C(...) if its values are categories."
+        )
+    if not texts.is_unique:
+        raise ValueError(
+            f"Column {name!r} has categories that differ only in spaces or type: "
+            f"{listing(distinct[texts.duplicated(keep=False)])}. Write each in one "
+            "way, as with column.astype(str).str.strip()."
+        )

@@ -2,7 +2,7 @@
 
 import ast
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import formulaic
@@ -41,9 +41,10 @@ class Design:
     """
 
     def __init__(
-        self, formula: Formula, frame: pd.DataFrame, grid: Grid, specs: Specs
+        self, formula: Formula, frame: Mapping[str, pd.Series], grid: Grid, specs: Specs
     ) -> None:
-        self._formula, self._frame, self._grid = formula, frame, grid
+        self._formula, self._grid = formula, grid
+        self._frame = pd.DataFrame(frame, pd.RangeIndex(len(grid.rows)), copy=False)
         self.specs = dict(specs)
 
     def response(self) -> Column:

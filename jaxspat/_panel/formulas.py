@@ -104,6 +104,8 @@ def variables(terms: Iterable[Term]) -> dict[str, bool]:
                 visit(child, not _takes_labels(node))
 
     for expression in expressions(terms):
+        if isinstance(expression, ast.Name):
+            found[expression.id] = True
         visit(expression, True)
     return found
 
@@ -124,7 +126,7 @@ def _is_type(node: ast.Name) -> bool:
 
 
 def _takes_labels(node: ast.AST) -> bool:
-    """Whether the variables directly inside `node` may be something else than numbers."""
+    """Whether the variables directly inside `node` need not be numbers."""
     if isinstance(node, ast.Compare):
         sides = (node.left, *node.comparators)
         return any(isinstance(getattr(side, "value", None), str) for side in sides)
@@ -244,6 +246,10 @@ def _durbin_terms(text: str) -> list[Term]:
 def _check_terms(formula: Formula) -> None:
     outcome = variables([formula.response]).keys()
     for term, is_durbin in formula.regressors:
+        if not variables([term]):
+            raise _Misuse(
+                f"{term} reads no column. Remove it: a model adds its own intercept."
+            )
         if is_durbin and outcome and outcome <= variables([term]).keys():
             raise _Misuse(
                 f"W({term}) is a spatial lag of the response, and so endogenous. Leave "

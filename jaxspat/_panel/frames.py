@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspat._messages import DataWarning, check_option, listing
-from jaxspat._panel.columns import clean
+from jaxspat._panel.columns import blanks_as_missing, clean, conform
 from jaxspat._panel.design import Column, Design, Specs
 from jaxspat._panel.formulas import Formula, parse, variables
 from jaxspat._panel.joining import join, join_periods, new_islands, unit_order
@@ -31,6 +31,8 @@ class Recipe:
 
     formula: Formula
     specs: Specs
+    numeric: frozenset[str]
+    """The variables that held numbers, as opposed to categories."""
     dropped: pd.Index
     """Units that new data and weights may hold, though the panel does not."""
     version: int = 1
@@ -55,22 +57,24 @@ def panel_from_frame(
     incomplete = _units_to_drop(rows, columns, missing)
     grid, dropped = rows.grid(~incomplete), rows.units[incomplete]
 
-    joined = join_periods(weights, grid.periods, grid.units, dropped)
-    others = {"error_weights": error_weights, "effect_weights": effect_weights}
-    for name, other in others.items():
-        if other is not None:
-            others[name] = join(name, other, grid.units, dropped)
-    design = _design(parsed, columns, grid, {}, with_response=True)
+    given = {"error_weights": error_weights, "effect_weights": effect_weights}
+    joined: dict[str, Any] = {
+        name: join(name, other, grid.units, dropped)
+        for name, other in given.items()
+        if other is not None
+    }
+    joined["weights"] = join_periods(weights, grid.periods, grid.units, dropped)
+    frame = _variables_on(grid, parsed, columns, with_response=True)
+    numeric = frozenset(name for name in frame if frame[name].dtype.kind in "biuf")
+    design = Design(parsed, frame, grid, {})
     response, regressors = design.response(), design.regressors()
     panel = Panel(
         response.values,
-        _stack(regressors, grid, joined),
-        joined,
-        [column.name for column in regressors],
+        _stack(regressors, grid, joined["weights"]),
+        names=[column.name for column in regressors],
         intercept=parsed.intercept,
-        **others,
+        **joined,
     )
-    notes = _report_dropped(dropped, weights, joined) if len(dropped) else ()
     description = Description(
         names=panel.names,
         response=response.name,
@@ -78,8 +82,8 @@ def panel_from_frame(
         unit_name=grid.units.name,
         time_name=grid.periods.name,
         gap=rows.gap,
-        notes=notes,
-        recipe=Recipe(parsed, design.specs, dropped),
+        notes=_report_dropped(dropped, {"weights": weights, **given}, joined),
+        recipe=Recipe(parsed, design.specs, numeric, dropped),
     )
     return panel._updated(_description=description)
 
@@ -126,7 +130,11 @@ def regressors_for(
             raise ValueError(rows.explain(columns, incomplete))
 
     grid = rows.grid(kept)
-    design = _design(formula, columns, grid, recipe.specs, with_response)
+    frame = {
+        name: conform(formula.column(name), column, name in recipe.numeric)
+        for name, column in _variables_on(grid, formula, columns, with_response).items()
+    }
+    design = Design(formula, frame, grid, recipe.specs)
     regressors = design.regressors()
     if any(column.is_durbin for column in regressors):
         weights = weights_for(panel, grid.periods, weights)
@@ -164,22 +172,20 @@ def _read(
     table: Table, formula: Formula, with_response: bool
 ) -> dict[Hashable, pd.Series]:
     names = map(formula.column, _variables(formula, with_response))
-    return {name: table.column(name) for name in names}
+    return {name: blanks_as_missing(table.column(name)) for name in names}
 
 
-def _design(
+def _variables_on(
+    grid: Grid,
     formula: Formula,
     columns: Mapping[Hashable, pd.Series],
-    grid: Grid,
-    specs: Specs,
     with_response: bool,
-) -> Design:
+) -> dict[str, pd.Series]:
     cleaned = {}
     for variable, as_number in _variables(formula, with_response).items():
         name = formula.column(variable)
         cleaned[variable] = clean(name, columns[name], as_number, grid)
-    frame = pd.DataFrame(cleaned, index=pd.RangeIndex(len(grid.rows)), copy=False)
-    return Design(formula, frame, grid, specs)
+    return cleaned
 
 
 def _stack(columns: Sequence[Column], grid: Grid, weights: Any) -> Any:
@@ -206,17 +212,20 @@ def _units_to_drop(
 
 
 def _report_dropped(
-    dropped: pd.Index, before: Any, after: Weights | WeightsByPeriod
+    dropped: pd.Index, given: Mapping[str, Any], joined: Mapping[str, Any]
 ) -> tuple[str, ...]:
     """Warn of the units that were dropped, and return the notes for the summary."""
+    if not len(dropped):
+        return ()
     notes = [
         f"Dropped {len(dropped):,} incomplete unit{'s' * (len(dropped) > 1)}: "
         f"{listing(dropped, _NAMED_IN_A_NOTE)}."
     ]
-    if len(islands := new_islands(before, after)):
-        notes.append(
-            "Became islands, with no neighbours left: "
-            f"{listing(islands, _NAMED_IN_A_NOTE)}."
-        )
+    for name in given:
+        if name in joined and len(islands := new_islands(given[name], joined[name])):
+            notes.append(
+                f"Became islands in {name}, with no neighbours left: "
+                f"{listing(islands, _NAMED_IN_A_NOTE)}."
+            )
     warnings.warn(" ".join(notes), DataWarning, stacklevel=4)
     return tuple(notes)

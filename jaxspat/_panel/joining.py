@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxspat._messages import listing
-from jaxspat._panel.periods import sort_periods
+from jaxspat._panel.periods import period_listing, sort_periods
 from jaxspat._weights.by_period import WeightsByPeriod
 from jaxspat._weights.labels import Labels
 from jaxspat._weights.matching import match
@@ -39,8 +39,8 @@ def join_periods(
     positions = match(periods, keys)
     if (absent := positions < 0).any():
         raise ValueError(
-            f"The weights have no matrix for period {listing(periods[absent])}; their "
-            f"periods are {listing(keys)}. Give one for each period of the data."
+            f"The weights have no matrix for period {period_listing(periods[absent])}; "
+            f"they have {period_listing(keys)}. Give one for each period of the data."
         )
     matrices = list(weights.values())
     joined: dict[int, Weights] = {}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspat._messages import listing
-from jaxspat._panel.periods import order_periods
+from jaxspat._panel.periods import order_periods, period_listing
 from jaxspat._weights.matching import match, plain_index
 
 
@@ -77,7 +77,7 @@ class Rows:
         columns = (np.cumsum(kept) - 1)[self._unit_of[rows]]
         ordered = np.empty_like(rows)
         ordered[self._period_of[rows] * kept.sum() + columns] = rows
-        return Grid(self.units[kept], self.periods, ordered)
+        return Grid(self.units[kept].infer_objects(), self.periods, ordered)
 
     def _explain_rows(self, short: np.ndarray, counts: np.ndarray) -> str:
         unit = int(short.argmax())
@@ -96,7 +96,7 @@ class Rows:
         if (lost := by_period == len(self.units)).any():
             return (
                 f"Column {name!r} is missing for every unit in period "
-                f"{listing(self.periods[lost])}. Fill it in, or remove those rows."
+                f"{period_listing(self.periods[lost])}. Fill it in, or remove those rows."
             )
         return (
             f"Column {name!r} is missing for {self._place_of(empty.argmax())} "
@@ -121,7 +121,8 @@ class Rows:
 
 
 def _place(units: pd.Index, unit: int, periods: pd.Index, period: int) -> str:
-    return f"unit {listing(units[[unit]])} in period {listing(periods[[period]])}"
+    when = period_listing(periods[[period]])
+    return f"unit {listing(units[[unit]])} in period {when}"
 
 
 def _number_units(
@@ -131,7 +132,7 @@ def _number_units(
     codes, labels = _distinct(column)
     labels = plain_index(labels)
     positions = match(labels, known)
-    if (unknown := positions < 0).any():
+    if (positions < 0).any():
         raise ValueError(_unknown_units(column.name, labels, positions, known, owner))
     if labels.inferred_type == "string":
         # Stray spaces go, unless they are all that tells two units apart.

@@ -36,17 +36,18 @@ def order_periods(labels: Iterable[Hashable]) -> tuple[np.ndarray, str | None]:
     if not len(steps):
         return order, None
 
-    def neighbours(flags: np.ndarray) -> list[Hashable]:
-        return index[order[flags.argmax() :][:2]].tolist()
+    def neighbours(flags: np.ndarray) -> str:
+        first, second = order[flags.argmax() :][:2]
+        return f"{period_listing(index[[first]])} and {period_listing(index[[second]])}"
 
     if (steps == 0).any():
         raise ValueError(
-            f"The periods {listing(neighbours(steps == 0))} are the same time. Write "
+            f"The periods {neighbours(steps == 0)} are the same time. Write "
             "each period in one way."
         )
     slack = _FRACTION_TOLERANCE * steps.min() if steps.dtype.kind == "f" else 0
     if (wide := steps > steps.min() + slack).any():
-        return order, "between {!r} and {!r}".format(*neighbours(wide))
+        return order, f"between {neighbours(wide)}"
     return order, None
 
 
@@ -66,6 +67,12 @@ def next_periods(labels: Iterable[Hashable], count: int) -> list[Hashable]:
     if len(steps) and steps.dtype.kind == "f":
         step = steps[steps <= step * (1 + _FRACTION_TOLERANCE)].mean()
     return [label_at((ticks.max() + h * step).item()) for h in ahead]
+
+
+def period_listing(labels: pd.Index) -> str:
+    """`listing` for periods, which writes a date as '2001-03-31'."""
+    is_calendar = labels.inferred_type in ("date", "datetime", "datetime64", "period")
+    return listing(labels.astype(str) if is_calendar else labels)
 
 
 def _read(labels: Iterable[Hashable]) -> tuple[pd.Index, Timeline]:

@@ -18,7 +18,7 @@ _DATE_FORMATS = [
     separator.join(f"%{field}" for field in fields) + clock
     for fields in ("Ymd", "dmY", "mdY", "dmy", "mdy", "ymd")
     for separator in "-/."
-    for clock in ("", " %H:%M", " %H:%M:%S", "T%H:%M:%S")
+    for clock in ("", " %H:%M", " %H:%M:%S", "T%H:%M:%S", "T%H:%M:%SZ")
 ] + [
     pattern.replace("%b", month)
     for month in ("%b", "%B")

@@ -70,6 +70,8 @@ def _is_text(index: pd.Index) -> bool:
 
 def _match_spellings(ids: pd.Index, index: pd.Index) -> np.ndarray:
     wanted, known = _spellings(ids), _spellings(index)
+    if known.is_unique:
+        return known.get_indexer(wanted)
     is_shared = known.duplicated(keep=False)
     if (ambiguous := wanted.isin(known[is_shared])).any():
         first = np.flatnonzero(ambiguous)[0]

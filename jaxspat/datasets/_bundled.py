@@ -60,4 +60,4 @@ def _load(name: str) -> Dataset:
 
 def _read(name: str) -> pd.DataFrame:
     with (resources.files("jaxspat.datasets") / "data" / name).open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
