@@ -3,8 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxspat._estimation.estimate import Estimate
 from jaxspat._messages import DataWarning, FitWarning
+from jaxspat._models.fixed_effects import FixedEffects
+from jaxspat._models.model import Model
+from jaxspat._models.run import estimate
 from jaxspat._panel.panel import Panel
+from jaxspat._results.fit import fit
+from jaxspat._results.inference import HypothesisTest
+from jaxspat._results.result import Result
 from jaxspat._runtime import enable_compilation_cache
 from jaxspat._weights.weights import Weights, logdet
 
@@ -15,11 +22,18 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DataWarning",
+    "Estimate",
     "FitWarning",
+    "FixedEffects",
+    "HypothesisTest",
+    "Model",
     "Panel",
+    "Result",
     "Weights",
     "datasets",
     "enable_compilation_cache",
+    "estimate",
+    "fit",
     "logdet",
 ]
 

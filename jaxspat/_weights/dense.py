@@ -40,6 +40,13 @@ class DenseMatrix:
     def _block_projector(self) -> np.ndarray:
         return _null_projector(np, self.matrix)
 
+    @property
+    def block_count(self) -> int:
+        return round(np.trace(self._block_projector))
+
+    def remove_blocks(self, y: np.ndarray) -> np.ndarray:
+        return y - y @ self._block_projector
+
     def operator(self, needs: Needs, near: object = None) -> Operator:
         """The operator. Its log-determinant is exact everywhere, `near` included."""
         parts: dict[str, Any] = {}

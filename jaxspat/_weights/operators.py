@@ -49,6 +49,15 @@ class Operator(eqx.Module):
     def size(self) -> int:
         """The number of units, n."""
 
+    @property
+    def varies(self) -> bool:
+        """Whether there is a matrix for each period."""
+        return False
+
+    @abc.abstractmethod
+    def probes(self) -> Float[Array, "probes n"]:
+        """Vectors e such that the sum of e'Ae over them is tr A, or estimates it."""
+
     @abc.abstractmethod
     def lag(self, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
         """W y."""
@@ -110,6 +119,13 @@ class DenseOperator(Operator):
     @property
     def size(self) -> int:
         return self.matrix.shape[-1]
+
+    @property
+    def varies(self) -> bool:
+        return self.matrix.ndim == 3
+
+    def probes(self) -> Float[Array, "probes n"]:
+        return jnp.eye(self.size)
 
     def lag(self, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
         return _apply(self.matrix, y)

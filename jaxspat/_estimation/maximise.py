@@ -1,0 +1,84 @@
+"""Find an objective's highest maximum, differentiably in the objective's data."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxspat._estimation.newton import Optimum, derivatives, newton
+from jaxspat._estimation.objective import Matrix, Objective, Point
+from jaxspat._estimation.sweep import invert
+from jaxspat._weights.operators import freeze
+
+_Top = tuple[Point, Array, Matrix, Matrix]
+
+
+def maximise(
+    objective: Objective,
+    optimizer: Any = None,
+    starts: Float[Array, "starts p"] | None = None,
+) -> Optimum:
+    """The best of the maxima reached from `starts`, by default the objective's own.
+
+    Derivatives of the result come from the implicit function theorem, never from the
+    iterations. `optimizer` is an optax optimiser, or None for Newton's method.
+    """
+    frozen = freeze(objective)
+    starts = frozen.starts() if starts is None else jax.lax.stop_gradient(starts)
+    if optimizer is None:
+        search = functools.partial(newton, frozen)
+    else:
+        from jaxspat._estimation.descent import descend
+
+        search = functools.partial(descend, frozen, optimizer=optimizer)
+    if len(starts) == 1:
+        found = search(starts[0])
+    else:
+        each = jax.lax.map(search, starts)
+        merit = jnp.nan_to_num(each.loglik, nan=-jnp.inf) + 1e-6 * each.converged
+        found = jax.tree.map(lambda field: field[jnp.argmax(merit)], each)
+    data, structure = eqx.partition(objective, eqx.is_array)
+    top = _at_maximum(structure, data, found[:4], found.free)
+    return Optimum(*top, found.free, found.converged)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _at_maximum(structure: Objective, data: Objective, top: _Top, free: Array) -> _Top:
+    """The point, value, curvature and inverse in `top`, as functions of `data`."""
+    return top
+
+
+@_at_maximum.defjvp
+def _move_with_data(
+    structure: Objective, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[_Top, _Top]:
+    data = primals[0]
+    # Calling the function itself lets this rule be differentiated in turn.
+    top = _at_maximum(structure, *primals)
+    point, _, _, inverse = top
+
+    def score(data: Objective) -> Point:
+        return jax.grad(eqx.combine(data, structure).loglik)(point)
+
+    def measure(data: Objective, point: Point) -> tuple[Array, Matrix]:
+        value, _, curvature = derivatives(eqx.combine(data, structure).loglik, point)
+        return value, curvature
+
+    shift = inverse @ jax.jvp(score, (data,), (tangents[0],))[1]
+    rise, bend = jax.jvp(measure, (data, point), (tangents[0], shift))[1]
+    return top, (shift, rise, bend, -inverse @ bend @ inverse)
+
+
+def evaluate(objective: Objective, point: Point, like: Optimum) -> Optimum:
+    """`like`, moved to another point and given the curvature there."""
+    curvature = derivatives(objective.loglik, point)[2]
+    inverse, definite = invert(curvature, like.free)
+    return like._replace(
+        point=point,
+        curvature=curvature,
+        inverse=inverse,
+        converged=like.converged & definite,
+    )

@@ -1,0 +1,108 @@
+"""Newton's method inside a box, with exact Hessians."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxspat._estimation.objective import Matrix, Objective, Point
+from jaxspat._estimation.sweep import invert
+
+_MAX_EVALUATIONS = 200
+# The Newton decrement is the squared distance from the maximum, in standard errors.
+_EXACT = 1e-14
+_CLOSE = 1e-7
+
+
+class Optimum(NamedTuple):
+    point: Point
+    loglik: Float[Array, ""]
+    curvature: Matrix
+    """Minus the Hessian."""
+    inverse: Matrix
+    """The inverse of the curvature's free block, with zeros elsewhere."""
+    free: Bool[Array, " p"]
+    """The coordinates that are neither held at a bound nor idle."""
+    converged: Bool[Array, ""]
+
+
+class _Search(NamedTuple):
+    best: Optimum
+    direction: Point
+    decrement: Float[Array, ""]
+    step: Float[Array, ""]
+    evaluations: Array
+    done: Bool[Array, ""]
+
+
+def derivatives(
+    function: Callable[[Point], Array], point: Point
+) -> tuple[Array, Point, Matrix]:
+    """The value, the gradient and minus the Hessian, from one trace of `function`."""
+
+    def gradient(x: Point) -> tuple[Point, tuple[Array, Point]]:
+        value, slope = jax.value_and_grad(function)(x)
+        return slope, (value, slope)
+
+    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(point)
+    return value, slope, -hessian
+
+
+def newton(objective: Objective, start: Point, reach: float = np.inf) -> Optimum:
+    """Climb from `start` to a local maximum; give up if its decrement exceeds `reach`.
+
+    With the closed-form coordinates concentrated out at each trial, a Newton step on
+    all coordinates is a Newton step on the profile likelihood. So one Hessian serves
+    the search, its line search and the covariance, and is compiled once.
+    """
+    low, high = objective.box()
+
+    def advance(search: _Search) -> _Search:
+        trial = jnp.clip(search.best.point + search.step * search.direction, low, high)
+        trial = objective.concentrate(trial)
+        value, slope, curvature = derivatives(objective.loglik, trial)
+        held = ((trial <= low) & (slope <= 0)) | ((trial >= high) & (slope >= 0))
+        free = ~(held | objective.idle(trial))
+        inverse, definite = invert(curvature, free)
+        slope = jnp.where(free, slope, 0.0)
+        direction = (inverse * slope).sum(axis=1)
+        decrement = (direction * slope).sum()
+
+        # Close to the top, rounding hides the gain in the value.
+        is_close = search.decrement < _CLOSE
+        is_first = search.evaluations == 0
+        is_finite = jnp.isfinite(value + decrement)
+        is_better = is_first | (is_finite & ((value >= search.best.loglik) | is_close))
+        has_stalled = is_close & (decrement > 0.25 * search.decrement)
+        converged = is_finite & definite & (decrement < _CLOSE)
+        accepted = _Search(
+            Optimum(trial, value, curvature, inverse, free, converged),
+            direction,
+            decrement,
+            jnp.ones(()),
+            search.evaluations + 1,
+            (decrement < _EXACT) | has_stalled | ~is_finite | (decrement > reach),
+        )
+        rejected = search._replace(
+            step=0.3 * search.step,
+            evaluations=search.evaluations + 1,
+            done=search.step < 1e-12,
+        )
+        return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), accepted, rejected)
+
+    size = len(start)
+    empty, no = np.zeros((size, size)), np.False_
+    nowhere = Optimum(start, np.float64(-np.inf), empty, empty, np.ones(size, bool), no)  # type: ignore[arg-type]
+    search = jax.lax.while_loop(
+        lambda search: ~search.done & (search.evaluations < _MAX_EVALUATIONS),
+        advance,
+        _Search(
+            nowhere, np.zeros(size), np.float64(np.inf), np.float64(0), np.int32(0), no
+        ),  # type: ignore[arg-type]
+    )
+    best = search.best
+    last_step = jnp.where(best.converged, search.direction, 0.0)
+    return best._replace(point=jnp.clip(best.point + last_step, low, high))

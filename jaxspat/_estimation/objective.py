@@ -1,0 +1,71 @@
+"""What the estimation code knows of a model."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+Params = dict[str, Any]
+Point = Float[Array, " p"]
+Matrix = Float[Array, "p p"]
+
+
+class Objective(eqx.Module):
+    """A log-likelihood bound to its data, as a function of one flat vector.
+
+    The vector, a point, is in whatever coordinates suit the search. Parameters that
+    `concentrate` solves for come first.
+    """
+
+    nobs: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
+    def loglik(self, point: Point) -> Float[Array, ""]:
+        """The full log-likelihood."""
+
+    @abc.abstractmethod
+    def params(self, point: Point) -> Params:
+        """The parameters that a point stands for."""
+
+    @abc.abstractmethod
+    def point(self, params: Params) -> Point:
+        """The inverse of `params`."""
+
+    @abc.abstractmethod
+    def starts(self) -> Float[Array, "starts p"]:
+        """Where to search from: one point for each maximum there may be."""
+
+    @abc.abstractmethod
+    def box(self) -> tuple[Point, Point]:
+        """The lowest and highest value of each coordinate."""
+
+    def concentrate(self, point: Point) -> Point:
+        """Replace the coordinates that have a closed form by their maximisers."""
+        return point
+
+    def idle(self, point: Point) -> Bool[Array, " p"]:
+        """Coordinates that the likelihood does not depend on at this point."""
+        return jnp.asarray(np.zeros(point.shape, dtype=bool))
+
+    def information(self, point: Point) -> Matrix:
+        """The expected information."""
+        raise NotImplementedError
+
+    def score_variance(self, point: Point, kind: str) -> Matrix:
+        """The variance of the score: "sandwich", "cluster" or "driscoll_kraay"."""
+        raise NotImplementedError
+
+
+def inside(bounds: Float[Array, " 2"] | None) -> Float[Array, " 2"]:
+    """A closed interval just inside the open range of a spatial coefficient."""
+    assert bounds is not None
+    return bounds * (1 - 1e-6)
+
+
+def spread(bounds: Float[Array, " 2"], fractions: np.ndarray) -> Array:
+    """Map fractions in (-1, 1) smoothly onto the range of a spatial coefficient."""
+    low, high = 1 / bounds[0], 1 / bounds[1]
+    return 2 * fractions / (high - low + (high + low) * fractions)

@@ -1,0 +1,77 @@
+"""Variances of a score that is linear-quadratic in the innovations.
+
+Every Gaussian score here has the form b'e + e'Ke - tr K, for standardised
+innovations e. Parameters lie along the last axis.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxspat._estimation.objective import Matrix
+
+
+def cumulants(
+    residuals: Array, cubes: ArrayLike, fourths: ArrayLike, squares: ArrayLike
+) -> tuple[Array, Array]:
+    """The skewness and excess kurtosis of independent shocks, from their residuals.
+
+    A residual is a combination of shocks, whose weights sum to `squares`, `cubes` and
+    `fourths` in those powers. A cumulant of the combination is the shocks' times the
+    matching sum.
+    """
+    variance = jnp.mean(residuals**2)
+    unit = variance / squares
+    is_symmetric = jnp.abs(cubes) < 1e-12
+    third = jnp.mean(residuals**3) / jnp.where(is_symmetric, jnp.inf, cubes)
+    fourth = (jnp.mean(residuals**4) - 3 * variance**2) / fourths
+    return third / unit**1.5, jnp.maximum(fourth / unit**2, -2.0)
+
+
+def excess_variance(
+    linear: Float[Array, "... p"],
+    diagonal: Float[Array, "... p"],
+    skewness: Array,
+    kurtosis: Array,
+) -> Matrix:
+    """What third and fourth moments add, given b and the diagonal of K.
+
+    This is the matrix Omega of Lee and Yu (2010) and of Wang and Yu (2014).
+    """
+    size = linear.shape[-1]
+    b = linear.reshape(-1, size)
+    q = jnp.broadcast_to(diagonal, linear.shape).reshape(-1, size)
+    return skewness * (b.T @ q + q.T @ b) + kurtosis * q.T @ q
+
+
+def cluster_variance(
+    unit_scores: Float[Array, "n p"], pair_scores: Float[Array, "n n q"] | None = None
+) -> Matrix:
+    """The variance when units are independent, whatever happens within them.
+
+    `pair_scores[i, j]` is the part of unit i's score that involves unit j's
+    innovations, for the last q parameters. It is correlated with its mirror image,
+    which the usual sum of outer products leaves out.
+    """
+    n, size = unit_scores.shape
+    centred = unit_scores - unit_scores.mean(axis=0)
+    variance = centred.T @ centred
+    if pair_scores is not None:
+        pairs = pair_scores * (1 - np.eye(n))[..., None]
+        first = size - pairs.shape[-1]
+        variance = variance.at[first:, first:].add(
+            jnp.einsum("ija,jib->ab", pairs, pairs)
+        )
+    return variance * n / (n - 1)
+
+
+def driscoll_kraay_variance(period_scores: Float[Array, "T p"]) -> Matrix:
+    """Driscoll and Kraay (1998): Bartlett weights, floor(4 (T/100)^(2/9)) lags."""
+    periods = len(period_scores)
+    lags = int(4 * (periods / 100) ** (2 / 9))
+    distance = np.abs(np.subtract.outer(np.arange(periods), np.arange(periods)))
+    kernel = np.maximum(1 - distance / (lags + 1), 0)
+    centred = period_scores - period_scores.mean(axis=0)
+    # Centring takes this much from the expectation, for uncorrelated periods.
+    shrinkage = 1 - kernel.mean()
+    return centred.T @ kernel @ centred / shrinkage

@@ -1,0 +1,105 @@
+"""Elimination on small symmetric matrices, by the sweep operator (Goodnight, 1979).
+
+One short loop gives regressions, inverses and orthogonal bases. It compiles faster
+than LAPACK calls, vectorises under `vmap`, and does not depend on the columns' scales.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+# Pivots are judged as a share of their diagonal entry before any elimination.
+_ROUNDING = 1e-15
+_SINGULAR = 1e-13
+
+
+class Swept(NamedTuple):
+    matrix: Float[Array, "m m"]
+    """[[-A^-1, A^-1 B], [B' A^-1, C - B' A^-1 B]] for the matrix [[A, B], [B', C]]."""
+    rows: Float[Array, "count m"]
+    """Each pivot's row as it was found, the part after the pivot divided by it."""
+    definite: Bool[Array, ""]
+    """Whether A is positive definite."""
+
+
+def sweep(matrix: Float[Array, "m m"], count: int) -> Swept:
+    """Eliminate the first `count` rows and columns.
+
+    Each pivot is replaced by its size, which makes an indefinite A positive definite
+    and keeps a singular one finite.
+    """
+    if count == 0:
+        return Swept(matrix, matrix[:0], jnp.asarray(True))
+    positions = np.arange(len(matrix))
+
+    def eliminate(
+        carry: tuple[Array, Array], k: Array
+    ) -> tuple[tuple[Array, Array], Array]:
+        work, definite = carry
+        row = _entry(work, k)
+        found, size = _entry(row, k), jnp.abs(_entry(_entry(matrix, k), k))
+        pivot = jnp.maximum(jnp.abs(found), _ROUNDING * size)
+        pivot = jnp.where(pivot == 0, 1.0, pivot)
+        here = positions == k
+        edge = jnp.where(here, -1.0, row)
+        work = jnp.where(here | here[:, None], 0.0, work) - edge[:, None] * edge / pivot
+        definite &= found > _SINGULAR * size
+        return (work, definite), jnp.where(positions > k, row / pivot, row)
+
+    start = (matrix, jnp.asarray(True))
+    (swept, definite), rows = jax.lax.scan(eliminate, start, positions[:count])
+    return Swept(swept, rows, definite)
+
+
+def _entry(array: Array, k: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(
+        array, k, keepdims=False, allow_negative_indices=False
+    )
+
+
+def invert(
+    matrix: Float[Array, "m m"], free: Bool[Array, " m"] | None = None
+) -> tuple[Float[Array, "m m"], Bool[Array, ""]]:
+    """Invert the `free` block, with zeros elsewhere; and whether it is definite."""
+    size = len(matrix)
+    if free is None:
+        swept = sweep(matrix, size)
+        return -swept.matrix, swept.definite
+    block = free & free[:, None]
+    swept = sweep(jnp.where(block, matrix, np.eye(size)), size)
+    return jnp.where(block, -swept.matrix, 0.0), swept.definite
+
+
+class Basis(NamedTuple):
+    """A unit upper triangular U that makes columns Z U orthogonal, and its inverse.
+
+    Cross-products of Z U keep the digits that those of trending or nearly collinear
+    columns lose. Any U gives the same likelihood, so it carries no derivative.
+    """
+
+    forward: Float[Array, "m m"]
+    inverse: Float[Array, "m m"]
+
+    @classmethod
+    def of(cls, columns: Float[Array, "m ..."]) -> "Basis":
+        size = len(columns)
+        rows = sweep(cross_products(jax.lax.stop_gradient(columns)), size).rows
+        after = np.triu(np.ones((size, size), dtype=bool), 1)
+        return cls(
+            jnp.where(after, -rows.T, np.eye(size)),
+            jnp.where(after, rows, np.eye(size)),
+        )
+
+    def apply(self, columns: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
+        return jnp.tensordot(self.forward, columns, axes=(0, 0))
+
+
+def cross_products(
+    left: Float[Array, "m ..."], right: Float[Array, "j ..."] | None = None
+) -> Float[Array, "m j"]:
+    """The inner products of columns, which lie along the first axis."""
+    axes = tuple(range(1, left.ndim))
+    return jnp.tensordot(left, left if right is None else right, axes=(axes, axes))

@@ -1,0 +1,244 @@
+"""What the package's own models share."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxspat._estimation.estimate import COVARIANCES, Estimate
+from jaxspat._estimation.objective import Objective, Params
+from jaxspat._messages import check_option, listing
+from jaxspat._models.model import Model
+from jaxspat._panel.panel import WEIGHTS_OF_ROLE, Panel
+from jaxspat._runtime import require_x64
+from jaxspat._weights.operators import Needs
+
+Sampler = Callable[[PRNGKeyArray, tuple[int, ...]], Array]
+
+
+def option(default: Any, *others: Any) -> Any:
+    """A static field that takes `default` or one of `others`; a flag needs no others."""
+    choices = (True, False) if isinstance(default, bool) else (default, *others)
+    return eqx.field(default=default, static=True, metadata={"choices": choices})
+
+
+class Shocks(NamedTuple):
+    """The random inputs of one simulation, each with mean zero and variance one."""
+
+    errors: Float[Array, "periods n"]
+    units: Float[Array, " n"]
+    periods: Float[Array, " periods"]
+
+
+class Scenario(NamedTuple):
+    """What the caller of `simulate` chose."""
+
+    errors: Sampler | None
+    unit_effects: Any
+    time_effects: Any
+    burn_in: int
+
+    def draw(self, key: PRNGKeyArray, periods: int, n: int) -> Shocks:
+        # Every call of the generator is compiled separately: draw once and slice.
+        if self.errors is None:
+            normals = jax.random.normal(key, (periods + 1, n + 1))
+            return Shocks(normals[1:, 1:], normals[0, 1:], normals[1:, 0])
+        errors_key, effects_key = jax.random.split(key)
+        normals = jax.random.normal(effects_key, (n + periods,))
+        errors = self.errors(errors_key, (periods, n))
+        if jnp.shape(errors) != (periods, n):
+            raise ValueError(
+                f"errors(key, shape) returned shape {jnp.shape(errors)} when asked "
+                f"for {(periods, n)}."
+            )
+        return Shocks(errors, normals[:n], normals[n:])
+
+    def effects(
+        self, units: Float[Array, " n"], periods: Float[Array, " periods"]
+    ) -> Float[Array, "periods n"]:
+        """The sum of the given effects, or else of the drawn ones passed in.
+
+        Given period effects cover the last periods; those before them get zero.
+        """
+        if self.unit_effects is not None:
+            units = jnp.broadcast_to(self.unit_effects, units.shape)
+        if self.time_effects is not None and jnp.ndim(self.time_effects) == 0:
+            periods = jnp.full(periods.shape, self.time_effects)
+        elif self.time_effects is not None:
+            periods = jnp.pad(
+                self.time_effects, (len(periods) - len(self.time_effects), 0)
+            )
+        return units + periods[:, None]
+
+
+class BuiltinModel(Model):
+    """A model whose likelihood is an `Objective` that reduces the data once."""
+
+    _covariances: ClassVar[tuple[str, ...]] = COVARIANCES
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if "choices" in field.metadata:
+                value = getattr(self, field.name)
+                check_option(field.name, value, field.metadata["choices"])
+
+    def loglik(self, params: Params, panel: Panel) -> Float[Array, ""]:
+        """The log-likelihood of `panel` at `params`, constants included."""
+        model, panel = self._bound_to(panel, self._needs())
+        return _loglik(model, model._checked(params, panel), panel)
+
+    def initial(self, panel: Panel) -> Params:
+        """The starting values of the search."""
+        return _initial(*self._bound_to(panel, self._needs()))
+
+    def simulate(
+        self,
+        key: PRNGKeyArray,
+        params: Params,
+        panel: Panel,
+        *,
+        errors: Sampler | None = None,
+        unit_effects: ArrayLike | None = None,
+        time_effects: ArrayLike | None = None,
+        burn_in: int = 20,
+    ) -> Panel:
+        """`panel`, with a new response drawn from the model at `params`.
+
+        Args:
+            key: A JAX random key.
+            params: `"beta"` and a scalar for each of the model's roles.
+            panel: The regressors and weights.
+            errors: A function of a key and a shape that draws the innovations, with
+                mean zero and variance one. By default they are normal.
+            unit_effects: Values of shape `(n,)`, or one for all. By default fixed
+                effects are standard normal and random ones follow the model.
+            time_effects: The same for periods, of shape `(T,)`.
+            burn_in: For a dynamic model, how many periods to run from zero before the
+                first one kept; their regressors mirror the panel's. With 0, the
+                process starts from the panel's own first period, which is kept.
+        """
+        if not isinstance(burn_in, int | np.integer) or burn_in < 0:
+            raise ValueError(f"burn_in must be a whole number from 0, not {burn_in!r}.")
+        needs = Needs(logdet=False, dense=self._simulates_densely())
+        model, prepared = self._bound_to(panel, needs)
+        periods, n = panel.y.shape
+        scenario = Scenario(
+            errors,
+            _effects("unit_effects", unit_effects, (n,)),
+            _effects("time_effects", time_effects, (periods, periods - 1)),
+            int(burn_in),
+        )
+        params = model._checked(params, prepared)
+        return panel.replace(y=_simulate(model, key, params, prepared, scenario))
+
+    @abc.abstractmethod
+    def _roles(self) -> tuple[str, ...]:
+        """The names of the parameters other than `beta`."""
+
+    @abc.abstractmethod
+    def _has_intercept(self) -> bool:
+        """Whether a constant is identified."""
+
+    @abc.abstractmethod
+    def _reduced(self, panel: Panel) -> Objective:
+        """The likelihood of a prepared panel."""
+
+    @abc.abstractmethod
+    def _respond(
+        self, key: PRNGKeyArray, params: Params, panel: Panel, scenario: Scenario
+    ) -> Float[Array, "T n"]:
+        """A new response for a prepared panel."""
+
+    def _simulates_densely(self) -> bool:
+        return False
+
+    def _slope_count(self, panel: Panel) -> int:
+        return panel.x.shape[-1] + (self._has_intercept() and panel._intercept)
+
+    @property
+    def _keeps_likelihood(self) -> bool:
+        """False for a subclass that changes what the reduced form would pass over."""
+        return all(
+            getattr(type(self), name) is getattr(BuiltinModel, name)
+            for name in ("loglik", "initial", "bounds", "concentrate")
+        )
+
+    def _objective(self, panel: Panel) -> Objective:
+        if self._keeps_likelihood:
+            return self._reduced(panel)
+        return super()._objective(panel)
+
+    def _logdet_points(
+        self, estimate: Estimate | None
+    ) -> dict[str, list[float]] | None:
+        if not self._keeps_likelihood:
+            return None
+        params = {} if estimate is None else estimate.params
+        return {role: [params[role]] for role in WEIGHTS_OF_ROLE if role in params}
+
+    def _bound_to(self, panel: Panel, needs: Needs) -> tuple[Any, Panel]:
+        require_x64()
+        self._check_structure(panel)
+        return self._resolved(panel), panel._prepared(needs)
+
+    def _checked(self, params: Params, panel: Panel) -> Params:
+        """The model's own entries of `params`, as float64 arrays of the right shapes."""
+        count = self._slope_count(panel)
+        shapes = {"beta": (count,)} | dict.fromkeys(self._roles(), ())
+        params = {"beta": np.zeros(0)} | params if count == 0 else params
+        if absent := [name for name in shapes if name not in params]:
+            raise ValueError(
+                f"params lacks {listing(absent)}, which {self._title()} needs."
+            )
+        checked = {
+            name: jnp.asarray(params[name], dtype=jnp.float64) for name in shapes
+        }
+        for name, shape in shapes.items():
+            if checked[name].shape != shape:
+                has_intercept = name == "beta" and count > panel.x.shape[-1]
+                raise ValueError(
+                    f"params[{name!r}] must have shape {shape}"
+                    f"{', with the intercept first' if has_intercept else ''}, "
+                    f"not {checked[name].shape}."
+                )
+        return checked
+
+
+def _effects(name: str, values: Any, lengths: tuple[int, ...]) -> Any:
+    if values is None:
+        return None
+    values = values if isinstance(values, jax.Array) else np.asarray(values, np.float64)
+    if values.shape != () and values.shape not in [(length,) for length in lengths]:
+        raise ValueError(f"{name} must have shape ({lengths[0]},), not {values.shape}.")
+    return values
+
+
+@eqx.filter_jit
+def _loglik(model: BuiltinModel, params: Params, panel: Panel) -> Array:
+    objective = model._reduced(panel)
+    return objective.loglik(objective.point(params))
+
+
+@eqx.filter_jit
+def _initial(model: BuiltinModel, panel: Panel) -> Params:
+    objective = model._reduced(panel)
+    starts = jax.vmap(objective.concentrate)(objective.starts())
+    best = jnp.nanargmax(jax.vmap(objective.loglik)(starts))
+    return objective.params(starts[best])
+
+
+@eqx.filter_jit
+def _simulate(
+    model: BuiltinModel,
+    key: PRNGKeyArray,
+    params: Params,
+    panel: Panel,
+    scenario: Scenario,
+) -> Array:
+    return model._respond(key, params, panel, scenario)

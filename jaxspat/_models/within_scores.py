@@ -1,0 +1,194 @@
+"""The expected information of the fixed-effects likelihood, and its score's variance.
+
+In standardised innovations e, the score is b'e + sum_t e_t' K e_t - T* tr K. Both b
+and K are Jacobians of the map from the data to the innovations.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxspat._estimation import robust
+from jaxspat._estimation.newton import derivatives
+from jaxspat._estimation.objective import Matrix, Params, Point
+
+if TYPE_CHECKING:
+    from jaxspat._models.within import WithinLikelihood
+
+
+def information(likelihood: "WithinLikelihood", point: Point) -> Matrix:
+    """b'b + T* (tr K K + tr K'K), given any time lags (Lee and Yu, 2010, after (21)).
+
+    The sum of traces equals 2 tr K K + |K - K'|^2 / 2. Most of the first part is a
+    derivative of the log-determinants, so little is left for probes to estimate.
+    """
+    roles, first = likelihood.roles(point), likelihood.solved
+    linear = _linear_part(likelihood, point).reshape(-1, len(point))
+    _, slope, squares = derivatives(
+        lambda x: likelihood.normaliser(likelihood.roles(x)), point
+    )
+    with_variance = -slope / (2 * roles["sigma2"])
+    total = 2 * squares.at[first].set(with_variance).at[:, first].set(with_variance)
+
+    probes = likelihood.weights.probes()[:, None]
+    if likelihood.weights.varies:
+        probes = jnp.broadcast_to(probes, (len(probes), *likelihood.columns.shape[1:]))
+    images = [
+        (feedback(probes), jax.linear_transpose(feedback, probes)(probes)[0])
+        for feedback in _feedbacks(likelihood, roles)
+    ]
+    scale, start = likelihood.periods / probes.shape[1], len(point) - len(images)
+    for i, (own, own_transposed) in enumerate(images):
+        for j, (other, other_transposed) in enumerate(images):
+            entry = 0.5 * jnp.vdot(own - own_transposed, other - other_transposed)
+            if i != j:
+                entry += jnp.vdot(own_transposed, other) + jnp.vdot(
+                    own, other_transposed
+                )
+            total = total.at[start + i, start + j].add(scale * entry)
+    return linear.T @ linear + total
+
+
+def score_variance(likelihood: "WithinLikelihood", point: Point, kind: str) -> Matrix:
+    if kind == "sandwich":
+        # A direct fit counts observations that the effects use up, so its sigma2 is low.
+        periods, n = likelihood.columns.shape[1:]
+        removal = likelihood.removal
+        lost = likelihood.lost_units + (removal.periods == "dummies")
+        shortfall = likelihood.nobs / ((periods - removal.units) * (n - lost))
+        return shortfall * (information(likelihood, point) + excess(likelihood, point))
+    errors = innovations(likelihood, point)
+    scores = -errors[..., None] * jax.jacfwd(lambda x: innovations(likelihood, x))(
+        point
+    )
+    if kind == "driscoll_kraay" and not likelihood.weights.varies:
+        return robust.driscoll_kraay_variance(scores.sum(axis=1))
+    matrices = _feedback_matrices(likelihood, point)
+    scores -= _diagonal(likelihood, point, matrices)
+    if kind == "driscoll_kraay":
+        return robust.driscoll_kraay_variance(scores.sum(axis=1))
+    if matrices is None:
+        return robust.cluster_variance(scores.sum(axis=0))
+    if likelihood.weights.varies:
+        pairs = jnp.einsum("ti,tijq,tj->ijq", errors, matrices, errors)
+    else:
+        pairs = (errors.T @ errors)[..., None] * matrices[0]
+    return robust.cluster_variance(scores.sum(axis=0), pairs)
+
+
+def excess(likelihood: "WithinLikelihood", point: Point, dynamic: Any = 0.0) -> Matrix:
+    """What skewness and kurtosis add. `dynamic` is what time lags add to diag K."""
+    periods, n = likelihood.columns.shape[1:]
+    removal = likelihood.removal
+
+    def weight_sum(power: int) -> float:
+        """The sum of the weights that a residual puts on the shocks, to a power."""
+        sizes = [periods] * removal.units + [n] * (removal.periods != "none")
+        return float(
+            np.prod([(1 - 1 / s) ** power + (s - 1) / (-s) ** power for s in sizes])
+        )
+
+    skewness, kurtosis = robust.cumulants(
+        innovations(likelihood, point), weight_sum(3), weight_sum(4), weight_sum(2)
+    )
+    diagonal = _diagonal(likelihood, point, _feedback_matrices(likelihood, point))
+    linear = _linear_part(likelihood, point)
+    return robust.excess_variance(linear, diagonal + dynamic, skewness, kurtosis)
+
+
+def innovations(
+    likelihood: "WithinLikelihood", point: Point, columns: Array | None = None
+) -> Float[Array, "T n"]:
+    """The innovations over their standard deviation, without the effects."""
+    columns = likelihood.columns if columns is None else columns
+    residuals = jnp.tensordot(likelihood.coefficients(point), columns, axes=1)
+    return _whiten(likelihood, likelihood.roles(point), residuals)
+
+
+def _whiten(likelihood: "WithinLikelihood", roles: Params, values: Array) -> Array:
+    removal, weights = likelihood.removal, likelihood.error_weights
+    values = removal.apply(values, likelihood.weights) / jnp.sqrt(roles["sigma2"])
+    if weights is None:
+        return values
+    values = weights.filter(roles["spatial_error"], values)
+    if removal.periods != "dummies":
+        return removal.across_units(values, likelihood.weights)
+    dummy = weights.filter(roles["spatial_error"], jnp.ones(weights.size))
+    return values - (values @ dummy)[..., None] * dummy / (dummy @ dummy)
+
+
+def _colour(likelihood: "WithinLikelihood", roles: Params, shocks: Array) -> Array:
+    """What innovations add to y: S^-1 R^-1 times them."""
+    for role, weights in reversed(likelihood.spatial_terms().items()):
+        shocks = weights.solve(roles[role], shocks)
+    return shocks
+
+
+def _linear_part(likelihood: "WithinLikelihood", point: Point) -> Float[Array, "T n p"]:
+    """b: minus the Jacobian of the innovations, with W y at its expectation."""
+    roles, columns = likelihood.roles(point), likelihood.columns
+    if "spatial_lag" in roles:
+        shocks = innovations(likelihood, point) * jnp.sqrt(roles["sigma2"])
+        noise = likelihood.weights.lag(_colour(likelihood, roles, shocks))
+        columns = columns.at[-2].add(-noise)
+    slopes = jax.jacfwd(likelihood.coefficients)(point)
+    moves = _whiten(likelihood, roles, jnp.tensordot(slopes, columns, axes=(0, 0)))
+    return -jnp.moveaxis(moves, 0, -1)
+
+
+def _project(likelihood: "WithinLikelihood", values: Array) -> Array:
+    if not likelihood.removal.loses_units:
+        return values
+    return likelihood.removal.across_units(values, likelihood.weights)
+
+
+def _feedbacks(
+    likelihood: "WithinLikelihood", roles: Params
+) -> list[Callable[[Array], Array]]:
+    """For each spatial coefficient, the function that multiplies by its K."""
+    terms = likelihood.spatial_terms()
+
+    def multiply(role: str, shocks: Array) -> Array:
+        def filtered(c: Array) -> Array:
+            values = noise
+            for name, weights in terms.items():
+                values = weights.filter(c if name == role else roles[name], values)
+            return values
+
+        noise = _colour(likelihood, roles, _project(likelihood, shocks))
+        return -_project(likelihood, jax.jacfwd(filtered)(roles[role]))
+
+    return [lambda shocks, role=role: multiply(role, shocks) for role in terms]  # type: ignore[misc]
+
+
+def _feedback_matrices(
+    likelihood: "WithinLikelihood", point: Point
+) -> Float[Array, "periods n n q"] | None:
+    """K for each spatial coefficient; one period stands for all if W is constant."""
+    periods, n = likelihood.columns.shape[1:]
+    shape = (n, periods if likelihood.weights.varies else 1, n)
+    feedbacks = _feedbacks(likelihood, likelihood.roles(point))
+    if not feedbacks:
+        return None
+    identity = jnp.broadcast_to(jnp.eye(n)[:, None], shape)
+    return jnp.stack([f(identity) for f in feedbacks], axis=-1).transpose(1, 2, 0, 3)
+
+
+def _diagonal(
+    likelihood: "WithinLikelihood", point: Point, matrices: Array | None
+) -> Float[Array, "periods n p"]:
+    """The diagonal of K for every coordinate, as a share of each observation."""
+    periods, n = likelihood.columns.shape[1:]
+    variance_share = likelihood.nobs / (periods * n) / (2 * point[likelihood.solved])
+    rows = 1 if matrices is None else len(matrices)
+    diagonal = (
+        jnp.zeros((rows, n, len(point))).at[..., likelihood.solved].set(variance_share)
+    )
+    if matrices is None:
+        return diagonal
+    spatial = jnp.einsum("tiiq->tiq", matrices) * likelihood.periods / periods
+    return diagonal.at[..., -matrices.shape[-1] :].set(spatial)

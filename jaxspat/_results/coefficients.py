@@ -1,0 +1,98 @@
+"""Labelled estimates with a covariance: what every kind of result shares."""
+
+import abc
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxspat._estimation.objective import Params
+from jaxspat._results.inference import (
+    HypothesisTest,
+    delta_covariance,
+    inference_table,
+    linearise,
+    wald_test,
+)
+from jaxspat._results.naming import Layout
+from jaxspat._results.restrictions import Restriction, as_function
+from jaxspat._results.summary import Summary
+from jaxspat._runtime import host_program
+
+
+class Coefficients(abc.ABC):
+    """Named estimates, their covariance, and inference on them."""
+
+    def __init__(self, layout: Layout, params: Params, cov: np.ndarray) -> None:
+        """`cov` is in the order of the flattened `params`."""
+        self._layout, self._params, self._cov = layout, params, cov
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by name."""
+        return self._series(self._layout.values(self._params), "estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors; NaN for a parameter on a bound, or without a variance."""
+        return self._series(self._errors(), "std_error")
+
+    @property
+    def zstats(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self.tidy()["z"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values from the normal distribution."""
+        return self.tidy()["pvalue"]
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        order, index = self._layout.order, self._index()
+        return pd.DataFrame(self._cov[np.ix_(order, order)], index=index, columns=index)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Normal confidence intervals, in the columns `lower` and `upper`."""
+        return self.tidy(level)[["lower", "upper"]]
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row a parameter: `estimate`, `std_error`, `z`, `pvalue`, `lower`, `upper`."""
+        estimates = self._layout.values(self._params)
+        return inference_table(estimates, self._errors(), self._index(), level)
+
+    def wald(self, restriction: Restriction) -> HypothesisTest:
+        """The Wald test r' (J V J')^-1 r of r(params) = 0, with J from `jax.jacfwd`.
+
+        Args:
+            restriction: Equations in the parameters' names, such as `"a + b = 1"` or
+                `"a = b * c, d = 0"`; a list of them; or a function of the `params`
+                dict, written with `jax.numpy`, that is zero under the null. In that
+                dict a slope can also be looked up by name.
+        """
+        text, function = as_function(restriction, self._layout)
+        values, jacobian = host_program(linearise)(function, self._params)
+        return wald_test(
+            f"Wald test of {text}", values, delta_covariance(jacobian, self._cov)
+        )
+
+    @abc.abstractmethod
+    def summary(self) -> Summary:
+        """A table of the estimates: text to print, which a notebook shows as HTML."""
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _errors(self) -> np.ndarray:
+        variances = np.diagonal(self._cov)[self._layout.order]
+        return np.sqrt(np.where(variances > 0, variances, np.nan))
+
+    def _index(self) -> pd.Index:
+        return pd.Index(self._layout.names, name="term")
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, index=self._index(), name=name)

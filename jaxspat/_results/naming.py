@@ -1,0 +1,85 @@
+"""Labels for the entries of a `params` dict."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxspat._estimation.objective import Params
+from jaxspat._messages import listing
+from jaxspat._models.model import ROLES, Model
+from jaxspat._panel.panel import Panel
+
+
+class Layout(NamedTuple):
+    """The parameters as results list them: the slopes, the roles, then any others."""
+
+    names: tuple[str, ...]
+    order: np.ndarray
+    """Where each of them lies in the flattened `params`, and in an Estimate's `cov`."""
+    slopes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, model: Model, panel: Panel, params: Params) -> "Layout":
+        """`params` needs only shapes, and must have no batch axis."""
+        has_slopes = len(getattr(params.get("beta"), "shape", ())) == 1
+        slopes = (
+            model._slope_names(panel, params["beta"].shape[0]) if has_slopes else ()
+        )
+        labels = {
+            key: list(slopes)
+            if key == "beta" and has_slopes
+            else _labels(key, params[key])
+            for key in sorted(params)
+        }
+        flat = [(key, label) for key in labels for label in labels[key]]
+        ranks = {key: rank for rank, key in enumerate(("beta", *ROLES))}
+        order = sorted(
+            range(len(flat)), key=lambda j: ranks.get(flat[j][0], len(ranks))
+        )
+        names = tuple(flat[j][1] for j in order)
+        if len(set(names)) < len(names):
+            repeated = sorted({name for name in names if names.count(name) > 1})
+            raise ValueError(
+                f"The regressor {listing(repeated)} has the name of one of the model's "
+                "parameters. Rename it."
+            )
+        return cls(names, np.array(order, dtype=int), slopes)
+
+    def values(self, params: Params, batch: tuple[int, ...] = ()) -> np.ndarray:
+        """The entries of `params` in order, after any `batch` axes."""
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(params)]
+        columns = [leaf.reshape(*batch, -1) for leaf in leaves if leaf.size]
+        return np.concatenate(columns, axis=-1)[..., self.order]
+
+
+def _labels(key: str, value: Any) -> list[str]:
+    return [
+        key + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(value)
+        for index in np.ndindex(*leaf.shape)
+    ]
+
+
+def squeezed(name: str) -> str:
+    """A term's text without its spaces, which do not matter in a formula."""
+    return "".join(name.split())
+
+
+class Named(dict[str, Any]):
+    """A `params` dict in which each slope can also be looked up by its term's text."""
+
+    def __init__(self, params: Params, slopes: Sequence[str]) -> None:
+        super().__init__(params)
+        self._slopes = slopes
+
+    def __missing__(self, name: str) -> Any:
+        for matches in (str.__eq__, lambda a, b: squeezed(a) == squeezed(b)):
+            for j, slope in enumerate(self._slopes):
+                if matches(slope, str(name)):
+                    return self["beta"][j]
+        known = [*self, *self._slopes]
+        raise ValueError(
+            f"There is no parameter {name!r}; there are {listing(known, 20)}."
+        )

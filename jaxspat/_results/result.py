@@ -1,0 +1,221 @@
+"""The `Result` type."""
+
+import functools
+import math
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxspat._estimation.estimate import Estimate
+from jaxspat._estimation.objective import Params
+from jaxspat._messages import listing
+from jaxspat._models.model import Decomposition, Model
+from jaxspat._panel.panel import Panel
+from jaxspat._results.coefficients import Coefficients
+from jaxspat._results.impacts import impact_table
+from jaxspat._results.naming import Layout
+from jaxspat._results.summary import Summary
+from jaxspat._runtime import host_program
+
+
+class Result(Coefficients):
+    """A fitted model, with labels. `fit` builds it."""
+
+    def __init__(
+        self, model: Model, panel: Panel, estimate: Estimate, cov_type: str
+    ) -> None:
+        layout = Layout.of(model, panel, estimate.params)
+        super().__init__(layout, estimate.params, np.asarray(estimate.cov))
+        self._model, self._panel, self._estimate = model, panel, estimate
+        self._cov_type = cov_type
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def panel(self) -> Panel:
+        """The panel it was fitted to."""
+        return self._panel
+
+    @property
+    def estimate(self) -> Estimate:
+        """The unlabelled `Estimate`, whose `params` suit `loglik` and `simulate`."""
+        return jax.tree.map(np.copy, self._estimate)
+
+    @property
+    def uncorrected(self) -> pd.Series:
+        """The estimates before any bias correction."""
+        params = self._estimate.uncorrected or self._estimate.params
+        return self._series(self._layout.values(params), "estimate")
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended at a maximum."""
+        return bool(self._estimate.converged)
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log-likelihood, before any bias correction; NaN for moments."""
+        return float(self._estimate.loglik)
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations that the likelihood counts."""
+        return self._model._nobs(self._panel)
+
+    @property
+    def aic(self) -> float:
+        """2p - 2 log L, where p counts `params`, and so no fixed effects."""
+        return 2 * len(self._layout.names) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """p log(nobs) - 2 log L."""
+        return len(self._layout.names) * math.log(self.nobs) - 2 * self.loglik
+
+    @property
+    def unit_effects(self) -> pd.Series | None:
+        """Estimated or predicted unit effects, by unit; None if there are none."""
+        effects, index = self._parts.unit_effects, self._panel._unit_index
+        return (
+            None
+            if effects is None
+            else pd.Series(np.array(effects), index, name="effect")
+        )
+
+    @property
+    def time_effects(self) -> pd.Series | None:
+        """Period effects, by period; None if there are none.
+
+        Beside fixed unit effects, which carry the level, they sum to zero.
+        """
+        effects = self._parts.time_effects
+        if effects is None:
+            return None
+        index = self._panel._period_index[-len(effects) :]
+        return pd.Series(np.array(effects), index, name="effect")
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The response less its lags, X beta and the effects, by (unit, period).
+
+        These are the disturbances before any spatial or serial filter. A dynamic
+        model has none for its first period.
+        """
+        return self._long(self._parts.residuals, "residual")
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The response less `residuals`, on the scale on which the model is linear."""
+        residuals, response = self._parts.residuals, self._parts.response
+        response = np.asarray(self._panel.y if response is None else response)
+        return self._long(response[-len(residuals) :] - residuals, "fitted")
+
+    def impacts(
+        self,
+        horizon: Literal["short", "long"] | int = "short",
+        *,
+        period: Hashable | None = None,
+        cumulative: bool = True,
+        elasticity: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Average direct, indirect and total impacts, with delta-method errors.
+
+        A regressor with slope b and Durbin slope d has the impact matrix
+        (I - spatial_lag W)^-1 (b I + d W). The direct impact is its mean diagonal and
+        the total its mean row sum (Wang and Yu, 2014, equation 8).
+
+        Args:
+            horizon: For a dynamic model: "short" for the same period, "long" for the
+                steady state, or h for h periods later, where 0 is "short".
+            period: For weights that change by period; by default the mean over them.
+            cumulative: At horizon h, whether the change in the regressor lasts, so
+                that impacts tend to the long-run ones, or is for one period only.
+            elasticity: For `BoxCox`, give elasticities at the sample means and not
+                impacts on the transformed scale.
+            level: The coverage of the intervals.
+
+        Returns:
+            A frame indexed by `(term, effect)`, with the columns of `tidy`.
+
+        Raises:
+            ValueError: For long-run impacts of a process that is not stable.
+        """
+        return impact_table(
+            self,
+            horizon,
+            period,
+            cumulative=cumulative,
+            elasticity=elasticity,
+            level=level,
+        )
+
+    def summary(self) -> Summary:
+        """A table of the estimates: text to print, which a notebook shows as HTML."""
+        panel = self._panel
+        periods, n = panel.y.shape
+        islands = {unit for w in panel._each_weights("weights") for unit in w.islands}
+        sample = f"{n:,} units, {periods:,} periods, {self.nobs:,} observations"
+        facts = [
+            ("Response", panel._description.response),
+            ("Sample", sample),
+            ("Islands", f"{len(islands):,}"),
+            ("Covariance", self._model._covariance_label(self._cov_type)),
+            ("Converged", "yes" if self.converged else "NO"),
+        ]
+        if not math.isnan(self.loglik):
+            fit = f"{self.loglik:.3f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+            facts.append(("Log-likelihood", fit))
+        notes = [*panel._description.notes, *(f"Warning: {p}" for p in self._problems)]
+        return Summary.of(self._model._title(), facts, self.tidy(), notes)
+
+    @functools.cached_property
+    def _problems(self) -> list[str]:
+        """What a reader must know before trusting the numbers."""
+        problems = []
+        if not self.converged:
+            problems.append(
+                f"The fit did not converge. {self._model._failure_advice()}"
+            )
+        values = self._layout.values(self._params)
+        held = np.diagonal(self._cov)[self._layout.order] == 0
+        for j in np.flatnonzero(held):
+            problems.append(
+                f"{listing([self._layout.names[j]])} ended on a bound, or is not "
+                f"identified there, at {values[j]:.6g}. It has no standard error, and "
+                "the others treat it as known."
+            )
+        return problems
+
+    @property
+    def _resolved_model(self) -> Model:
+        return self._model._resolved(self._panel)
+
+    @functools.cached_property
+    def _fitted_panel(self) -> Panel:
+        """The panel with the weights that the fit ended on, if it estimated them."""
+        return self._model._fitted_panel(self._params, self._panel)
+
+    @functools.cached_property
+    def _parts(self) -> Decomposition:
+        needs = self._model._needs()._replace(logdet=False)
+        return _decompose(
+            self._resolved_model, self._params, self._panel._prepared(needs)
+        )
+
+    def _long(self, values: Any, name: str) -> pd.Series:
+        """Values for the last periods, `(periods, n)`, as a Series by unit and period."""
+        periods = self._panel._period_index[-len(values) :]
+        index = pd.MultiIndex.from_product([self._panel._unit_index, periods])
+        return pd.Series(np.asarray(values).T.flatten(), index, name=name)
+
+
+@host_program
+def _decompose(model: Model, params: Params, panel: Panel) -> Decomposition:
+    return model._decompose(params, panel)

@@ -1,0 +1,8 @@
+import pytest
+
+from tests.support import reference
+
+
+@pytest.mark.parametrize(("dataset", "case"), reference.cases("FixedEffects"))
+def test_fixed_effects(dataset, case):
+    reference.check_likelihood_case(dataset, case)
