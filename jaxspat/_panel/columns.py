@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspat._messages import listing
+from jaxspat._panel.formulas import Use
 from jaxspat._panel.layout import Grid
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -19,13 +20,13 @@ def blanks_as_missing(column: pd.Series) -> pd.Series:
     return column.mask(column.isin(blanks)) if blanks else column
 
 
-def clean(name: str, column: pd.Series, as_number: bool, grid: Grid) -> pd.Series:
+def clean(name: str, column: pd.Series, use: Use, grid: Grid) -> pd.Series:
     """The cells of `column` in the order of the grid, in a type that formulaic knows.
 
     Args:
         name: The column's name, for messages.
         column: The values of all rows; those on the grid are not missing.
-        as_number: Whether the formula uses the column without marking it as labels.
+        use: How the formula uses the column.
         grid: The rows to take.
     """
     column = column.take(grid.rows).reset_index(drop=True)
@@ -36,11 +37,11 @@ def clean(name: str, column: pd.Series, as_number: bool, grid: Grid) -> pd.Serie
         column = column.infer_objects()
         column = column.astype(np.float64) if column.dtype == object else column
     if column.dtype.kind in "biuf":
-        return _numbers(name, column, as_number, grid)
+        return _numbers(name, column, use, grid)
     if content in _TEXT:
-        _check_text(name, column, as_number, grid)
+        _check_text(name, column, use, grid)
         return column.astype(object)
-    if as_number:
+    if use is not Use.LABEL:
         raise ValueError(
             f"Column {name!r} holds {content} values, not real numbers. Convert it, "
             "or put it inside C(...) for a dummy for each value."
@@ -60,12 +61,12 @@ def conform(name: str, column: pd.Series, was_numeric: bool) -> pd.Series:
     )
 
 
-def _numbers(name: str, column: pd.Series, as_number: bool, grid: Grid) -> pd.Series:
+def _numbers(name: str, column: pd.Series, use: Use, grid: Grid) -> pd.Series:
     # Arithmetic on narrow types overflows or rounds in silence.
     kind = column.dtype.kind
-    if kind == "b" and not as_number:
+    if kind == "b" and Use.NUMBER not in use:
         return column.astype(bool)
-    if kind in "iu" and not as_number:
+    if kind in "iu" and use is Use.LABEL:
         return column.astype(np.int64)
     values = column.to_numpy(dtype=np.float64)
     if (infinite := np.isinf(values)).any():
@@ -77,12 +78,13 @@ def _numbers(name: str, column: pd.Series, as_number: bool, grid: Grid) -> pd.Se
     return pd.Series(values, copy=False)
 
 
-def _check_text(name: str, column: pd.Series, as_number: bool, grid: Grid) -> None:
+def _check_text(name: str, column: pd.Series, use: Use, grid: Grid) -> None:
     """Refuse to make dummies of text that is mostly numbers, or of stray spaces."""
     codes, distinct = column.factorize()
     texts = distinct.astype(str).str.strip()
     looks_numeric = np.asarray(texts.str.fullmatch(_NUMBER_AS_TEXT))
-    if as_number and max(looks_numeric.mean(), looks_numeric[codes].mean()) >= 0.5:
+    share = max(looks_numeric.mean(), looks_numeric[codes].mean())
+    if use is not Use.LABEL and share >= 0.5:
         example = looks_numeric[codes].argmin()
         raise ValueError(
             f"Column {name!r} holds numbers stored as text, such as "

@@ -1,6 +1,7 @@
 """Evaluate the terms of a formula on a complete grid, through formulaic."""
 
 import ast
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -13,7 +14,14 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from jaxspat._messages import listing
-from jaxspat._panel.formulas import FUNCTIONS, Formula, called, expressions, variables
+from jaxspat._panel.formulas import (
+    FUNCTIONS,
+    Formula,
+    Use,
+    called,
+    expressions,
+    variables,
+)
 from jaxspat._panel.layout import Grid
 
 _CONSTANT = Term([Factor("1", eval_method="literal")])
@@ -94,7 +102,7 @@ class Design:
                 warnings.simplefilter("error", DataMismatchWarning)
                 return spec.get_model_matrix(self._frame, context=FUNCTIONS)
         except DataMismatchWarning as warning:
-            text = str(warning)
+            text = re.sub(r"np\.\w+\((.*?)\)", r"\1", str(warning))
             raise ValueError(
                 f"The categories {text[text.find('{') : text.rfind('}') + 1]} have no "
                 f"dummy among the terms {self._listing(terms)}. Recode them as known "
@@ -169,8 +177,8 @@ class Design:
         reason = self._formula.display(error)
         labels = [
             self._formula.column(variable)
-            for variable, as_number in variables(terms).items()
-            if as_number and variable in str(error)
+            for variable, use in variables(terms).items()
+            if Use.NUMBER in use and variable in str(error)
             if self._frame[variable].dtype.kind == "O"
         ]
         if labels:

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import enum
 import keyword
 import re
 from collections.abc import Collection, Hashable, Iterable, Iterator
@@ -27,6 +28,17 @@ _ALIAS = re.compile(r"_column(\d+)_")
 _DURBIN = re.compile(r"_durbin(\d+)_")
 _ACROSS_ROWS = {"lag", "shift", "diff", "pct_change", "roll", "rolling", "ewm"}
 _ACROSS_ROWS |= {"cumsum", "cumprod", "ffill", "bfill", "interpolate"}
+
+
+class Use(enum.Flag):
+    """The ways in which a formula uses a variable."""
+
+    BARE = enum.auto()
+    """As a factor of its own: a slope for numbers, and dummies for text."""
+    NUMBER = enum.auto()
+    """In arithmetic."""
+    LABEL = enum.auto()
+    """Where any type will do, as in C(x), x == "a" or x & z."""
 
 
 class Regressor(NamedTuple):
@@ -89,24 +101,22 @@ def expressions(terms: Iterable[Term]) -> Iterator[ast.expr]:
                 yield ast.parse(factor.expr, mode="eval").body
 
 
-def variables(terms: Iterable[Term]) -> dict[str, bool]:
-    """The variables that the terms read, and whether each is used as a number."""
-    found: dict[str, bool] = {}
+def variables(terms: Iterable[Term]) -> dict[str, Use]:
+    """The variables that the terms read, and how."""
+    found: dict[str, Use] = {}
 
-    def visit(node: ast.AST, as_number: bool) -> None:
+    def visit(node: ast.AST, use: Use) -> None:
         if isinstance(node, ast.Name):
-            if node.id not in TRANSFORMS and node.id not in FUNCTIONS:
-                found[node.id] = found.get(node.id, False) or as_number
+            if use is Use.BARE or not _is_reserved(node.id):
+                found[node.id] = found.get(node.id, use) | use
             return
         for child in ast.iter_child_nodes(node):
             is_function = isinstance(node, ast.Call) and child is node.func
-            if not (isinstance(child, ast.Name) and (is_function or _is_type(child))):
-                visit(child, not _takes_labels(node))
+            if not (is_function and isinstance(child, ast.Name)):
+                visit(child, Use.LABEL if _takes_labels(node) else Use.NUMBER)
 
     for expression in expressions(terms):
-        if isinstance(expression, ast.Name):
-            found[expression.id] = True
-        visit(expression, True)
+        visit(expression, Use.BARE)
     return found
 
 
@@ -121,8 +131,9 @@ class _Misuse(Exception):
     """A formula that parses, but does not mean what its writer would expect."""
 
 
-def _is_type(node: ast.Name) -> bool:
-    return node.id in ("int", "float", "bool", "str")
+def _is_reserved(name: str) -> bool:
+    is_python = keyword.iskeyword(name) or name in ("int", "float", "bool", "str")
+    return is_python or name in TRANSFORMS or name in FUNCTIONS
 
 
 def _takes_labels(node: ast.AST) -> bool:
@@ -143,9 +154,7 @@ def _alias(text: str, columns: Collection[Hashable]) -> tuple[str, tuple[str, ..
         name = found["ticked"] or (found["quoted"] or "")[1:-1] or found["bare"]
         if not name or (found["bare"] and name not in columns):
             return found[0]
-        is_taken = name in TRANSFORMS or name in FUNCTIONS or keyword.iskeyword(name)
-        is_plain = name.isidentifier() and name.isascii()
-        if is_plain and not is_taken and not _is_type(ast.Name(name)):
+        if name.isidentifier() and name.isascii() and not _is_reserved(name):
             return name
         return f"_column{aliases.setdefault(name, len(aliases))}_"
 
@@ -252,9 +261,11 @@ def _check_terms(formula: Formula) -> None:
             )
         if is_durbin and outcome and outcome <= variables([term]).keys():
             raise _Misuse(
-                f"W({term}) is a spatial lag of the response, and so endogenous. Leave "
-                "it out: a model with lag=True estimates it as spatial_lag."
+                f"W({term}) holds a spatial lag of the response: it is endogenous. "
+                "Leave it out: a model with lag=True estimates it as spatial_lag."
             )
+        if term.degree < len(term.factors):
+            raise _Misuse(f"{term} hides a multiplication. Write it as I(2 * x).")
         if term == formula.response:
             raise _Misuse(f"the response {term} is also a regressor. Remove it there.")
     terms = [formula.response, *(term for term, _ in formula.regressors)]

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxspat._messages import DataWarning, check_option, listing
 from jaxspat._panel.columns import blanks_as_missing, clean, conform
 from jaxspat._panel.design import Column, Design, Specs
-from jaxspat._panel.formulas import Formula, parse, variables
+from jaxspat._panel.formulas import Formula, Use, parse, variables
 from jaxspat._panel.joining import join, join_periods, new_islands, unit_order
 from jaxspat._panel.layout import Grid, Rows
 from jaxspat._panel.panel import Description, Panel
@@ -163,7 +163,7 @@ def weights_for(
     )
 
 
-def _variables(formula: Formula, with_response: bool) -> dict[str, bool]:
+def _variables(formula: Formula, with_response: bool) -> dict[str, Use]:
     response = [formula.response] if with_response else []
     return variables(response + [term for term, _ in formula.regressors])
 
@@ -182,9 +182,9 @@ def _variables_on(
     with_response: bool,
 ) -> dict[str, pd.Series]:
     cleaned = {}
-    for variable, as_number in _variables(formula, with_response).items():
+    for variable, use in _variables(formula, with_response).items():
         name = formula.column(variable)
-        cleaned[variable] = clean(name, columns[name], as_number, grid)
+        cleaned[variable] = clean(name, columns[name], use, grid)
     return cleaned
 
 

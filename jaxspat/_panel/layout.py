@@ -96,7 +96,7 @@ class Rows:
         if (lost := by_period == len(self.units)).any():
             return (
                 f"Column {name!r} is missing for every unit in period "
-                f"{period_listing(self.periods[lost])}. Fill it in, or remove those rows."
+                f"{period_listing(self.periods[lost])}. Fill it in, or drop those rows."
             )
         return (
             f"Column {name!r} is missing for {self._place_of(empty.argmax())} "

@@ -71,7 +71,7 @@ def next_periods(labels: Iterable[Hashable], count: int) -> list[Hashable]:
 
 def period_listing(labels: pd.Index) -> str:
     """`listing` for periods, which writes a date as '2001-03-31'."""
-    is_calendar = labels.inferred_type in ("date", "datetime", "datetime64", "period")
+    is_calendar = labels.inferred_type.startswith(("date", "period", "timedelta"))
     return listing(labels.astype(str) if is_calendar else labels)
 
 

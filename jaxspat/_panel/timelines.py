@@ -161,15 +161,15 @@ def _of_numbered_text(texts: Sequence[str]) -> Timeline | None:
     if len(numbers) == 1:
         return Timeline(numbers[0], write)
     marker = re.sub(r"[\W_]", "", "".join(words.pop()))
-    return _of_year_spans(*numbers, marker, write) or _of_years_and_parts(
-        numbers, marker, write
-    )
+    spans = _of_year_spans(numbers, marker, write)
+    return spans or _of_years_and_parts(numbers, marker, write)
 
 
 def _of_year_spans(
-    first: np.ndarray, second: np.ndarray, marker: str, write: Callable[..., str]
+    numbers: np.ndarray, marker: str, write: Callable[..., str]
 ) -> Timeline | None:
     """Fiscal years such as "2001/02", and spans such as "2000-2004"."""
+    first, second = numbers
     if not np.isin(first, _YEARS).all():
         return None
     if np.isin(second, _YEARS).all():

@@ -16,16 +16,16 @@ def locate(ids: Iterable[Hashable], index: pd.Index) -> np.ndarray:
     Raises:
         ValueError: If an id is unknown, repeated or ambiguous.
     """
-    ids = plain_index(ids)
-    positions = match(ids, index)
+    wanted = plain_index(ids)
+    positions = match(wanted, index)
     if (unknown := positions < 0).any():
         raise ValueError(
-            f"Unknown ids: {listing(ids[unknown])}. The known ids are "
+            f"Unknown ids: {listing(wanted[unknown])}. The known ids are "
             f"{listing(index)}. Use the same ids on both sides."
         )
     if (repeated := np.bincount(positions)[positions] > 1).any():
         raise ValueError(
-            f"Duplicate ids: {listing(ids[repeated].unique())}. Give each id once."
+            f"Duplicate ids: {listing(wanted[repeated].unique())}. Give each id once."
         )
     return positions
 
@@ -35,17 +35,17 @@ def match(ids: Iterable[Hashable], index: pd.Index) -> np.ndarray:
 
     An id that is in `index` exactly as written is never ambiguous.
     """
-    ids, index = plain_index(ids), plain_index(index)
+    wanted, index = plain_index(ids), plain_index(index)
     if not index.is_unique:
         repeated = index[index.duplicated()].unique()
         raise ValueError(f"Duplicate ids: {listing(repeated)}. Give each id once.")
-    if _is_text(ids) == _is_text(index) or "mixed" in index.inferred_type:
-        positions = index.get_indexer(ids)
+    if _is_text(wanted) == _is_text(index) or "mixed" in index.inferred_type:
+        positions = index.get_indexer(wanted)
     else:
         # pandas would read text as dates here, guessing at the format.
-        positions = np.full(len(ids), -1, dtype=np.intp)
+        positions = np.full(len(wanted), -1, dtype=np.intp)
     if (loose := positions < 0).any():
-        positions[loose] = _match_spellings(ids[loose], index)
+        positions[loose] = _match_spellings(wanted[loose], index)
     return positions
 
 

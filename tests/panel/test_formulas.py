@@ -83,6 +83,14 @@ def test_narrow_types_do_not_overflow(build, data):
     assert_allclose(panel.x[0, 0], [10_000, 2, 0.01])
 
 
+def test_booleans_serve_as_dummies_and_in_logic(build, data, cells):
+    flags = data.assign(treated=data["x"] > 1.5, post=data["year"] > 2002)
+    panel = build("y ~ treated + I(treated & post) + treated:post + I(~post)", flags)
+    treated, post = cells("x") > 1.5, cells("year") > 2002
+    expected = [treated, treated & post, treated & post, ~post]
+    assert_array_equal(panel.x, np.stack(expected, axis=-1))
+
+
 def test_a_guarded_logarithm_is_allowed(build, data):
     panel = build("y ~ np.where(x > 0, log(x), 7)", data.assign(x=0.0))
     assert (panel.x == 7).all()
@@ -101,7 +109,7 @@ def test_unused_categories_get_no_dummy(build, data):
         ("y ~ z * W(x)", "a term of its own"),
         ("y ~ log(W(x))", "a term of its own"),
         ("W(y) ~ x", "cannot be in the response"),
-        ("y ~ W(y)", r"W\(y\) is a spatial lag of the response.*lag=True"),
+        ("y ~ W(y)", r"W\(y\) holds a spatial lag of the response.*lag=True"),
         ("log(y) ~ W(x + y)", "endogenous"),
         ("log(y / z) ~ W(log(y / z))", "endogenous"),
         ("y ~ W(x / z)", r"W\(I\(a / b\)\)"),
@@ -110,6 +118,7 @@ def test_unused_categories_get_no_dummy(build, data):
         ("y ~ W()", "empty"),
         ("y ~ W(x", "never closed"),
         ("y ~ x + y", "also a regressor"),
+        ("y ~ 2:x", "hides a multiplication"),
         ("y ~ x^2", r"I\(x\*\*2\)"),
         ("y ~ log(x)**2", r"I\(x\*\*2\)"),
         ("y ~ lag(x)", "across units.*groupby"),

@@ -217,7 +217,10 @@ HERE = "unit 'c' in period 2002"
         (with_cell("id", None), "'id' is missing in the rows at positions 7"),
         (with_cell("year", None), "'year' is missing in the rows at positions 7"),
         (with_cell("year", "?"), "Column 'year': The time order"),
-        (lambda d: d.assign(x=d["x"].shift(5)), "every unit in period 2001.*remove"),
+        (
+            lambda d: d.assign(x=d["x"].shift(5)),
+            "every unit in period 2001.*drop those rows",
+        ),
         (with_cell("x", np.inf), f"'x' is infinite for {HERE}"),
         (with_cell("y", 0.0), rf"log\(y\) needs positive.*'y' is 0 for {HERE}"),
         (with_cell("z", -2.0), rf"log\(z\) needs positive.*'z' is -2 for {HERE}"),
