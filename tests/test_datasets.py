@@ -40,5 +40,6 @@ def test_neighbours_follow_the_map():
 
 
 def test_every_call_gives_fresh_data():
-    jsp.datasets.cigar().data.loc[0, "sales"] = 0.0
+    first = jsp.datasets.cigar()
+    first.data.loc[0, "sales"] = 0.0
     assert jsp.datasets.cigar().data.loc[0, "sales"] == 93.9
