@@ -1,7 +1,8 @@
 """Turn edge lists, libpysal objects and polygons into a matrix and its ids."""
 
+import re
 import sys
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,27 @@ import pandas as pd
 import scipy.sparse
 
 from jaxspat._messages import check_option, listing
+from jaxspat._weights.matching import locate
 from jaxspat._weights.matrices import as_numbers, as_pandas, checked_labels
 
 Labelled = tuple[scipy.sparse.csr_array, pd.Index]
+
+_ROLES = (
+    re.compile(r"(from|source|src|origin|orig|focal|unit|row)(_?id)?|i|id"),
+    re.compile(r"(to|target|dst|destination|dest|neighbou?r|nbr|col)(_?id)?|j|nid"),
+)
+
+
+def edge_roles(names: Collection[Any]) -> list[int] | None:
+    """The columns of unit, neighbour and weight, if their names make that plain."""
+    if len(names) not in (2, 3):
+        return None
+    lowered = [str(name).strip().lower() for name in names]
+    found = [[i for i, x in enumerate(lowered) if role.fullmatch(x)] for role in _ROLES]
+    if len(found[0]) != 1 or len(found[1]) != 1:
+        return None
+    ends = found[0] + found[1]
+    return ends + [i for i in range(len(names)) if i not in ends]
 
 
 def from_edge_frame(
@@ -29,6 +48,7 @@ def from_edge_frame(
             "An edge list has the columns unit, neighbour and optionally weight, in "
             f"that order; found {listing(frame.columns)}. Select those columns."
         )
+    frame = frame.iloc[:, edge_roles(frame.columns) or slice(None)]
     weights = np.ones(len(frame))
     if frame.shape[1] == 3:
         weights = as_numbers(frame.iloc[:, 2:], "The edges' weights")[:, 0]
@@ -83,8 +103,6 @@ def _positions(
     ids: Iterable[Hashable] | None,
     place: Callable[[int], str],
 ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-    from jaxspat._weights.matching import locate
-
     if (blank := units.isna() | neighbours.isna()).any():
         raise ValueError(
             f"An id is missing in {place(int(blank.argmax()))} of the edges. Remove "
@@ -94,27 +112,41 @@ def _positions(
         index = checked_labels(ids).index
     elif units.empty:
         raise ValueError("There are no edges. Name the units in ids=.")
-    elif units.dtype.kind in "iuf" and neighbours.dtype.kind not in "iuf":
-        raise ValueError(_MIXED_IDS.format("units", "neighbours"))
-    elif neighbours.dtype.kind in "iuf" and units.dtype.kind not in "iuf":
-        raise ValueError(_MIXED_IDS.format("neighbours", "units"))
     else:
         index = pd.Index(np.asarray(units.append(neighbours).unique()))
+        _check_spellings(index, units.nunique())
 
     def find(labels: pd.Index) -> np.ndarray:
         found = index.get_indexer(labels).astype(np.int64)
         if (found >= 0).all():
             return found
         codes, distinct = labels.factorize()
-        return locate(distinct, index).astype(np.int64)[codes]
+        try:
+            return locate(distinct, index).astype(np.int64)[codes]
+        except ValueError:
+            if (found < 0).all():
+                raise
+        row = int((found < 0).argmax())
+        raise ValueError(
+            f"The id {listing(labels[[row]])} in {place(row)} is not among the units. "
+            "Correct it, or add that unit."
+        )
 
     return find(units), find(neighbours), index
 
 
-_MIXED_IDS = (
-    "The edges' {} are numbers and their {} are not. Give both columns one type, or "
-    "name the units in ids=."
-)
+def _check_spellings(index: pd.Index, first_new: int) -> None:
+    """Refuse a mere neighbour, such as "6", that is a unit spelt anew, such as "06"."""
+    if first_new == len(index) or index.dtype.kind in "iuf":
+        return
+    text = index.astype(str).str.strip().str.casefold()
+    keys = text.str.replace(r"^0+(?=\d)|(?<=\d)\.0*$", "", regex=True)
+    if (twins := keys[first_new:].isin(keys[:first_new])).any():
+        twin = first_new + int(twins.argmax())
+        raise ValueError(
+            f"The edges' ids {listing(index[keys == keys[twin]])} look like one unit. "
+            "Spell both columns alike, or name the units in ids=."
+        )
 
 
 def from_pysal(graph: Any) -> tuple[scipy.sparse.csr_array, Any]:

@@ -201,10 +201,10 @@ class Points:
             return self._from_geometry(frame.geometry)
         if frame.ndim == 1:
             return frame
-        if frame.shape[1] > 3:
+        if frame.shape[1] > 2:
             raise ValueError(
-                f"Every column counts as an axis, and there are {listing(frame.columns)}"
-                '. Select the coordinates, as in frame.set_index("id")[["x", "y"]].'
+                f"One of the columns {listing(frame.columns)} is probably not an axis. "
+                'Select two, as in frame.set_index("id")[["x", "y"]], or pass an array.'
             )
         is_latitude = re.search(r"(^|[\W_])lat", str(frame.columns[0]), re.IGNORECASE)
         return frame.iloc[:, ::-1] if self.on_globe and is_latitude else frame

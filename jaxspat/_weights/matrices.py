@@ -13,6 +13,7 @@ import pandas as pd
 from jaxspat._messages import listing
 from jaxspat._runtime import frozen_copy
 from jaxspat._weights.labels import Labels
+from jaxspat._weights.matching import locate
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -109,14 +110,21 @@ def _from_frame(frame: pd.DataFrame, ids: Any) -> tuple[np.ndarray, Any]:
         return values, index
     # The frame's own labels in another order ask for that order, not for new names.
     ids = checked_labels(ids, len(frame)).index
-    if not _is_default(index) and (order := _match(ids, index)) is not None:
-        values = values[np.ix_(order, order)]
+    if _is_default(index):
+        return values, ids
+    if (order := try_locate(ids, index)) is not None:
+        return values[np.ix_(order, order)], ids
+    if (known := ids.isin(index)).any():
+        raise ValueError(
+            f"Some ids label the frame, but not {listing(ids[~known])}. Correct "
+            "them, or pass frame.to_numpy() to rename the units by position."
+        )
     return values, ids
 
 
 def _index_by_first_column(frame: pd.DataFrame) -> pd.DataFrame:
     first = pd.Index(frame.iloc[:, 0])
-    if _match(first, frame.columns[1:]) is None:
+    if try_locate(first, frame.columns[1:]) is None:
         raise ValueError(
             f"Weights must be a square matrix; the shape is {frame.shape}, and the "
             f"first column, {listing(frame.columns[:1])}, does not hold the names of "
@@ -127,11 +135,9 @@ def _index_by_first_column(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _frame_ids(rows: pd.Index, columns: pd.Index) -> tuple[pd.Index, Any]:
     """The units' ids, and the position of each one's column."""
-    from jaxspat._weights.matching import locate
-
     checked_labels(rows)
     checked_labels(columns)
-    if (order := _match(rows, columns)) is not None:
+    if (order := try_locate(rows, columns)) is not None:
         return rows, order
     if _is_default(columns) or _is_default(rows):
         return (rows if _is_default(columns) else columns), slice(None)
@@ -148,9 +154,8 @@ def _is_default(index: pd.Index) -> bool:
     return index.equals(pd.RangeIndex(len(index)))
 
 
-def _match(ids: pd.Index, index: pd.Index) -> Any:
-    from jaxspat._weights.matching import locate
-
+def try_locate(ids: pd.Index, index: pd.Index) -> Any:
+    """The positions of `ids` in `index`, or None unless all are there."""
     if ids.equals(index):
         return np.arange(len(ids))
     try:
@@ -207,7 +212,8 @@ def checked_labels(ids: Iterable[Hashable], n: int | None = None) -> Labels:
     if not labels.index.is_unique:
         repeated = labels.index[labels.index.duplicated()].unique()
         raise ValueError(
-            f"The weights have duplicate ids: {listing(repeated)}. Give each unit one row."
+            f"The weights have duplicate ids: {listing(repeated)}. "
+            "Give each unit one row."
         )
     return labels
 

@@ -1,6 +1,8 @@
 """The `Weights` type."""
 
 import functools
+import os
+import pathlib
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,6 +16,7 @@ from jaxspat._messages import check_option, listing
 from jaxspat._runtime import is_traced, require_x64
 from jaxspat._weights.dense import DenseMatrix, traced_operator
 from jaxspat._weights.labels import Labels
+from jaxspat._weights.matching import locate
 from jaxspat._weights.matrices import as_matrix, is_sparse, scale_rows
 from jaxspat._weights.operators import PRODUCTS_ONLY, DenseOperator, Needs, Operator
 
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
 
 Path = Literal["auto", "dense", "sparse"]
 Ids = Iterable[Hashable] | None
+Layout = Literal["labelled", "bare", "edges"] | None
 Metric = Literal["planar", "great_circle"]
 DecayForm = Literal["inverse", "exponential"] | Callable[[np.ndarray], Any] | None
 
@@ -135,7 +139,8 @@ class Weights:
 
         Args:
             frame: The columns unit i, neighbour j and optionally W[i, j] (else 1),
-                in that order. A repeated edge is an error.
+                in that order unless named like "from" and "to". A repeated edge is
+                an error.
             ids: All the units, islands included, in order. By default those in the
                 first column as they appear, then the rest.
             symmetric: Whether each edge also stands for its reverse.
@@ -167,6 +172,69 @@ class Weights:
         from jaxspat._weights import adapters
 
         return cls(*adapters.from_polygons(frame, kind, ids))
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        format: str | None = None,
+        ids: Ids = None,
+        values: Literal["weights", "distances"] | None = None,
+        decay: DecayForm = None,
+        rate: float = 1.0,
+        symmetric: bool = False,
+        layout: Layout = None,
+        header: bool | None = None,
+        name: str | None = None,
+        encoding: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+    ) -> "Weights":
+        """Read a weights file, keeping its ids as text.
+
+        Most files need no option. Where one is ambiguous, the error names the line
+        and the option that settles it.
+
+        Args:
+            path: A gal, gwt, csv, tsv, txt, dat, xlsx, dta, mtx or mat file.
+            format: One of those extensions, if the file has another.
+            ids: All the units, in order. They name the rows of a file without ids,
+                add islands to an edge list, and must otherwise match the file's.
+            values: What the numbers are. Distances give binary weights by default.
+            decay: Turns distances into weights, as in `distance`.
+            rate: The parameter of a named decay.
+            symmetric: Whether each listed edge also stands for its reverse.
+            layout: Whether a table is a matrix with ids, one without, or edges.
+            header: Whether a table's first row holds names.
+            name: The sheet of a workbook, or the variable of a MATLAB file.
+            encoding: The code page of a text file that is not Unicode.
+            decimal: The decimal mark.
+        """
+        from jaxspat._weights.builders import Decay
+        from jaxspat._weights.files import formats, reading
+
+        form = Decay(decay, rate)
+        options = reading.Options(
+            ids, values, form, symmetric, layout, header, name, encoding, decimal
+        )
+        return cls(*formats.read(pathlib.Path(path).expanduser(), format, options))
+
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        format: str | None = None,
+        layout: Layout = None,
+    ) -> None:
+        """Write the exact weights, the islands and the ids (as text) to a file.
+
+        What a format cannot hold is refused, and a failure leaves an existing file
+        as it was. The arguments are those of `read`; a table is "labelled" by default.
+        """
+        from jaxspat._weights.files import formats
+
+        target = pathlib.Path(path).expanduser()
+        formats.write(self.to_sparse(), self._index, target, format, layout)
 
     @classmethod
     def _unchecked(
@@ -242,8 +310,8 @@ class Weights:
         sizes = abs(self._matrix).sum(axis=1)
         if (cancelled := (sizes > 0) & (sums <= 1e-12 * sizes)).any():
             raise ValueError(
-                f"The weights of {listing(self._index[cancelled])} sum to zero or less, "
-                "so their rows cannot be standardised. Use spectral_normalize()."
+                f"The weights of {listing(self._index[cancelled])} sum to zero or "
+                "less, so their rows cannot be standardised. Use spectral_normalize()."
             )
         return self._with_matrix(scale_rows(self._matrix, np.where(sums == 0, 1, sums)))
 
@@ -262,9 +330,10 @@ class Weights:
 
     def subset(self, ids: Iterable[Hashable]) -> "Weights":
         """The weights among the given units, in the given order, not rescaled."""
-        from jaxspat._weights.matching import locate
-
-        return self._take(locate(ids, self._index))
+        positions = locate(ids, self._index)
+        if not len(positions):
+            raise ValueError("A subset needs at least one id.")
+        return self._take(positions)
 
     def lag(self, y: Any) -> Any:
         """The spatial lag W y, over the last axis of `y`, of shape `(..., n)`.
@@ -281,7 +350,9 @@ class Weights:
             )
         if self._is_known and not isinstance(y, jax.Array):
             rows = np.asarray(y, dtype=np.float64).reshape(-1, self.n)
-            return (self._matrix @ rows.T).T.reshape(np.shape(y))
+            # A dense product would spread one NaN to every unit, through 0 * NaN.
+            matrix = self._matrix if np.isfinite(rows).all() else self.to_sparse()
+            return (matrix @ rows.T).T.reshape(np.shape(y))
         return self._operator(PRODUCTS_ONLY).lag(y)
 
     def to_dense(self) -> Any:
@@ -383,8 +454,6 @@ class Weights:
         )
 
     def _lag_by_label(self, y: "pd.Series | pd.DataFrame") -> Any:
-        from jaxspat._weights.matching import locate
-
         labels = y.axes[-1]
         if len(labels) != self.n:
             raise ValueError(
@@ -396,7 +465,7 @@ class Weights:
         return lagged
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        """The matrix is the only leaf; on the sparse path it is part of the structure."""
+        """The matrix is the only leaf; on the sparse path it is in the structure."""
         if is_sparse(self._matrix) or isinstance(self._matrix, np.ndarray):
             if self.path == "sparse" or self.n > DENSE_LIMIT:
                 return (), self

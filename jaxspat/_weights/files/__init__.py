@@ -1,0 +1,1 @@
+"""Weights files: one module a family of formats, chosen in `formats`."""

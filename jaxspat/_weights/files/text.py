@@ -1,0 +1,215 @@
+"""From bytes to lines, words and numbers, however the text was saved."""
+
+import codecs
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxspat._messages import DataWarning
+
+# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+QUOTED = re.compile(r'"(?:[^"]|"")*"')
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_NUMBER = {
+    point: re.compile(
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group} '\xa0\u202f]\d{{3}})+)([{point}]\d*)?"
+        rf"|[{point}]\d+)([eE][-+]?\d+)?"
+    )
+    for point, group in (".,", ",.")
+}
+_GROUPING = re.compile(r"[., '\xa0\u202f]")
+
+
+class Rows(NamedTuple):
+    """The rows of a file that are not blank, and the line on which each stands."""
+
+    cells: list[tuple[str, ...]]
+    lines: list[int]
+    noun: str = "line"
+
+    @classmethod
+    def of(
+        cls, rows: Iterable[Iterable[str]], noun: str = "line", first: int = 1
+    ) -> "Rows":
+        kept = cls([], [], noun)
+        for line, row in enumerate(rows, first):
+            if any(cells := tuple(map(str.strip, row))):
+                kept.cells.append(cells)
+                kept.lines.append(line)
+        return kept
+
+    def part(self, start: int, stop: int | None = None) -> "Rows":
+        return Rows(self.cells[start:stop], self.lines[start:stop], self.noun)
+
+    def place(self, row: int) -> str:
+        return f"{self.noun} {self.lines[row]}"
+
+    def grid(self, width: int, expected: str) -> np.ndarray:
+        """The cells as an array, given that each row must have `width` of them."""
+        for row, cells in enumerate(self.cells):
+            if len(cells) != width:
+                raise ValueError(
+                    f"There are {len(cells)} values in {self.place(row)}, which should "
+                    f"hold {expected}. Correct or remove it."
+                )
+        return np.array(self.cells, dtype=object).reshape(-1, width)
+
+
+def read_lines(data: bytes, encoding: str | None) -> list[str]:
+    """The lines of a text file, in any Unicode encoding or a Windows code page."""
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(
+            'This is a workbook or an archive, not text. Pass format="xlsx", save it '
+            "as CSV, or unpack it."
+        )
+    declared = next(
+        (e for mark, e in _MARKS.items() if data.startswith(mark)), encoding
+    )
+    try:
+        text = data.decode(declared or _unmarked_unicode(data))
+    except LookupError:
+        raise ValueError(f"encoding={encoding!r} is not a known encoding.") from None
+    except UnicodeDecodeError as error:
+        text = _decode_code_page(data, error, may_guess=declared is None)
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if (null := text.find("\x00")) >= 0:
+        line = text.count("\n", 0, null) + 1
+        raise ValueError(
+            f"There is binary data in line {line}. Save the file again as text, or "
+            "pass its encoding= or format=."
+        )
+    return text.split("\n")
+
+
+def _unmarked_unicode(data: bytes) -> str:
+    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    if max(even, odd) <= len(data[:400]) / 8:
+        return "utf-8"
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _decode_code_page(data: bytes, error: UnicodeDecodeError, may_guess: bool) -> str:
+    before = data[: error.start].decode(error.encoding, errors="replace")
+    line = len(re.findall(r"\r\n?|\n", before)) + 1
+    problem = f"The text in line {line} is not {error.encoding}"
+    text = data.decode("cp1252", errors="replace")
+    if not may_guess or error.encoding != "utf-8" or "\ufffd" in text:
+        raise ValueError(
+            f'{problem}. Pass its code page, such as encoding="cp1250", or save the '
+            "file as UTF-8."
+        )
+    word = re.findall(r"[^\s,;]*[^\x00-\x7f][^\s,;]*|$", text)[0][:40]
+    warn(
+        f"{problem}, so the file was read as Windows-1252, which gives {word!r}. Pass "
+        'encoding="cp1252" to confirm this, or another code page to correct it.'
+    )
+    return text
+
+
+def warn(message: str) -> None:
+    """Issue a DataWarning from the caller's line, however deep the reader is."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxspat."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def split_words(line: str) -> list[str]:
+    """Split at white space, except inside double quotes."""
+    if '"' not in line:
+        return line.split()
+    return [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line)]
+
+
+def cell_text(value: Any) -> str:
+    """A typed cell as a text file would hold it: numbers exact, missing ones blank."""
+    if isinstance(value, float):
+        return "" if value != value else repr(value).removesuffix(".0")
+    if isinstance(value, bool):
+        return str(int(value))
+    return "" if value is None else str(value)
+
+
+def is_number(text: str) -> bool:
+    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def is_count(text: str) -> bool:
+    return text.isascii() and text.isdigit() and len(text) < 100
+
+
+def parse_numbers(
+    cells: np.ndarray,
+    place: Callable[[int], str],
+    decimal: str | None,
+    *,
+    point_is_usual: bool = True,
+) -> np.ndarray:
+    """The numbers in text `cells`, all with the same decimal mark.
+
+    `place` names a row of `cells`. Unless `point_is_usual`, 1.234 is as much in
+    doubt as 1,234.
+    """
+    codes, distinct = pd.factorize(cells.ravel())
+    texts = [text.replace("\u2212", "-") for text in distinct]
+
+    def quote(i: int) -> str:
+        row = np.unravel_index((codes == i).argmax(), cells.shape)[0]
+        return f"{texts[i][:40]!r} in {place(int(row))}"
+
+    if decimal is None and point_is_usual and not any("," in text for text in texts):
+        decimal = "."
+    mark = _decimal_mark(texts, decimal, quote)
+    numbers = np.array([_to_float(text, mark) for text in texts])
+    if (overflow := np.isinf(numbers)).any():
+        raise ValueError(f"{quote(int(overflow.argmax()))} is too large. Correct it.")
+    return numbers[codes].reshape(cells.shape)
+
+
+def _to_float(text: str, mark: str) -> float:
+    if mark == "." and "," not in text and text.isascii() and " " not in text:
+        return float(text.replace("'", ""))
+    return float(_GROUPING.sub(lambda found: "." * (found[0] == mark), text))
+
+
+def _decimal_mark(
+    texts: Sequence[str], given: str | None, quote: Callable[[int], str]
+) -> str:
+    misfits = {
+        mark: next((i for i, t in enumerate(texts) if not pattern.fullmatch(t)), -1)
+        for mark, pattern in _NUMBER.items()
+        if given in (None, mark)
+    }
+    fitting = [mark for mark, misfit in misfits.items() if misfit < 0]
+    if not fitting:
+        word = next((i for i, text in enumerate(texts) if not is_number(text)), None)
+        if word is not None:
+            raise ValueError(
+                f"{quote(word)} is not a number. Write 0 where two units are not "
+                "neighbours."
+            )
+        raise ValueError(
+            "The decimal marks disagree: "
+            + " and ".join(f"{quote(i)} does not use {m!r}" for m, i in misfits.items())
+            + ". Use one mark throughout, and check decimal=."
+        )
+    marked = next((i for i, t in enumerate(texts) if "," in t or "." in t), None)
+    if len(fitting) > 1 and marked is not None:
+        raise ValueError(
+            f"{quote(marked)} could hold a decimal mark or a thousands separator. Pass "
+            'decimal="," or decimal=".".'
+        )
+    return fitting[0]
