@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.sparse
 
 from jaxspat._messages import check_option, listing
-from jaxspat._weights.matching import locate
+from jaxspat._weights.matching import match
 from jaxspat._weights.matrices import as_numbers, as_pandas, checked_labels
 
 Labelled = tuple[scipy.sparse.csr_array, pd.Index]
@@ -117,20 +117,15 @@ def _positions(
         _check_spellings(index, units.nunique())
 
     def find(labels: pd.Index) -> np.ndarray:
-        found = index.get_indexer(labels).astype(np.int64)
-        if (found >= 0).all():
-            return found
         codes, distinct = labels.factorize()
-        try:
-            return locate(distinct, index).astype(np.int64)[codes]
-        except ValueError:
-            if (found < 0).all():
-                raise
-        row = int((found < 0).argmax())
-        raise ValueError(
-            f"The id {listing(labels[[row]])} in {place(row)} is not among the units. "
-            "Correct it, or add that unit."
-        )
+        found = match(distinct, index).astype(np.int64)[codes]
+        if (unknown := found < 0).any():
+            row = int(unknown.argmax())
+            raise ValueError(
+                f"The id {listing(labels[[row]])} in {place(row)} is not among the "
+                f"units, which are {listing(index, 3)}. Correct it, or add that unit."
+            )
+        return found
 
     return find(units), find(neighbours), index
 
@@ -139,7 +134,7 @@ def _check_spellings(index: pd.Index, first_new: int) -> None:
     """Refuse a mere neighbour, such as "6", that is a unit spelt anew, such as "06"."""
     if first_new == len(index) or index.dtype.kind in "iuf":
         return
-    text = index.astype(str).str.strip().str.casefold()
+    text = index.astype(str).str.strip().str.normalize("NFC").str.casefold()
     keys = text.str.replace(r"^0+(?=\d)|(?<=\d)\.0*$", "", regex=True)
     if (twins := keys[first_new:].isin(keys[:first_new])).any():
         twin = first_new + int(twins.argmax())

@@ -97,6 +97,10 @@ def test_a_code_page_is_never_guessed_in_silence(read):
     check(read("w.csv", LABELLED.encode("cp850"), encoding="cp850"))
 
 
+def test_an_accent_may_be_stored_in_two_ways(read):
+    check(read("w.gal", GAL.replace("Añe 7", "An\u0303e 7")), MATRIX > 0)
+
+
 def semicolons(text):
     return text.replace(",", ";").replace(".", ",")
 
@@ -207,6 +211,11 @@ def test_ambiguity_names_the_line_and_the_option(
         ("w.csv", LABELLED.replace("7,0,1,0", "7,0,1,1"), "diagonal .* line 4"),
         ("w.csv", LABELLED.replace("z,0,0,0,0\n", ""), "line 1"),
         ("w.csv", EDGES + "01,7,3", r"\(line 6\) is a duplicate"),
+        ("w.csv", EDGES.encode() + b"\xe9,7,1", "line 6 .* though other text is"),
+        ("w.csv", "p,q,NA\n" + EDGES, "'NA' in line 1"),
+        ("w.csv", "p,q,1\nr,s,NA\n" + EDGES, "'NA' in line 2"),
+        ("w.csv", "i,j,w,note\n" + EDGES.replace("\n", ",x\n"), "line 1 .* 4 columns"),
+        ("w.csv", "1,0.5\n0.5,1", "diagonal is not 0 in line 1"),
         ("w.csv", EDGES + "7,,3", "missing in line 6"),
         ("w.csv", EDGES + "7,1,3", "'01', '1' look like one unit"),
         ("w.txt", "99999999999\n1 0 1\n2 1 0", "line 1 claims 99,999,999,999"),

@@ -20,6 +20,7 @@ from jaxspat._weights.files.reading import (
 from jaxspat._weights.files.text import Rows, is_count, is_number, parse_numbers
 
 _NOTE = re.compile(r"#( |$)|(sources?|notes?)\s*:", re.IGNORECASE)
+_NO_VALUE = re.compile(r"|na|n/a|nan|null|none|inf|\W.*|\d.*", re.IGNORECASE)
 _DISTANCE = re.compile(r"dist|(^|[\W_])(km|miles)$", re.IGNORECASE)
 
 
@@ -72,13 +73,17 @@ def _is_title(rows: Rows, row: int, width: int) -> bool:
         return False
     if len(cells) == 1:
         return True
-    # Words of another number than the table's columns, none of which names a unit.
     below = rows.cells[row + 1 :]
-    could_be_heading = width - 1 <= len(cells) <= width
-    has_heading = not all(map(is_number, _filled(below[0])[-1:])) and width > 2
-    return (has_heading or not could_be_heading) and not any(
-        cell in cells for other in below for cell in other[:2] if not is_number(cell)
-    )
+    fits_table = width - 1 <= len(cells) <= width
+    if fits_table and (is_number(cells[-1]) or not _starts_with_heading(below)):
+        return False
+    words = {cell for cell in cells if not is_number(cell)}
+    return all(words.isdisjoint(other[:2]) for other in below)
+
+
+def _starts_with_heading(rows: list[tuple[str, ...]]) -> bool:
+    ends_in_number = [is_number(_filled(cells)[-1]) for cells in rows[:2]]
+    return ends_in_number == [False, True] or bool(edge_roles(_filled(rows[0])))
 
 
 def _rectangle(rows: Rows) -> np.ndarray:
@@ -254,7 +259,7 @@ class _Table:
         elif any(is_number(cell) or (ends == cell).any() for cell in first[:2]):
             return False
         elif len(first) == 3:
-            return bool(first[2]) and not is_number(first[2])
+            return not (is_number(first[2]) or _NO_VALUE.fullmatch(first[2]))
         elif len(ends) and all(map(is_number, ends[:100].flat)):
             return True
         raise ValueError(

@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_TWO_BYTE_UTF8 = re.compile(rb"[\xc2-\xc5\xd0\xd1][\x80-\xbf]")
 QUOTED = re.compile(r'"(?:[^"]|"")*"')
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _NUMBER = {
@@ -105,6 +106,10 @@ def _decode_code_page(data: bytes, error: UnicodeDecodeError, may_guess: bool) -
     before = data[: error.start].decode(error.encoding, errors="replace")
     line = len(re.findall(r"\r\n?|\n", before)) + 1
     problem = f"The text in line {line} is not {error.encoding}"
+    if error.encoding == "utf-8" and _TWO_BYTE_UTF8.search(data):
+        raise ValueError(
+            f"{problem}, though other text is. Retype that line, or pass encoding=."
+        )
     text = data.decode("cp1252", errors="replace")
     if not may_guess or error.encoding != "utf-8" or "\ufffd" in text:
         raise ValueError(
