@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxspat._estimation.estimate import Estimate
 from jaxspat._messages import DataWarning, FitWarning
+from jaxspat._models.dynamic import Dynamic
 from jaxspat._models.fixed_effects import FixedEffects
 from jaxspat._models.model import Model
 from jaxspat._models.run import estimate
@@ -22,6 +23,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DataWarning",
+    "Dynamic",
     "Estimate",
     "FitWarning",
     "FixedEffects",

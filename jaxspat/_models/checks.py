@@ -78,6 +78,23 @@ def check_unit_rows(panel: Panel, attribute: str, approach: str) -> None:
             )
 
 
+def check_same_blocks(panel: Panel) -> None:
+    """I - W commutes with a spatial error only if W2 leaves W's blocks as they are."""
+    if panel.error_weights is panel.weights:
+        return
+    host = panel.weights._host
+    generic = np.sin(np.arange(panel.weights.n) ** 2.0)
+    levels = generic - host.remove_blocks(generic)
+    if (
+        np.abs(panel.error_weights.lag(levels) - levels).max()
+        > 1e-6 * np.abs(levels).max()
+    ):
+        raise ValueError(
+            'approach="difference" needs error_weights that do not link the separate '
+            'blocks of the weights. Use approach="transformed".'
+        )
+
+
 def check_observations(available: int, parameters: int) -> None:
     if available <= parameters:
         raise ValueError(

@@ -54,8 +54,8 @@ class Model(eqx.Module):
     """
 
     # The private methods are what the other layers ask of a model. `_objective`,
-    # `_estimate`, `_panel_at` and `_decompose` are pure and get a prepared panel; the
-    # others get the labelled one.
+    # `_estimate`, `_panel_at`, `_linear_panel` and `_decompose` are pure and get a
+    # prepared panel; the others get the labelled one.
 
     _covariances: ClassVar[tuple[str, ...]] = ("hessian",)
 
@@ -119,6 +119,14 @@ class Model(eqx.Module):
     def _panel_at(self, params: Params, panel: Panel) -> Panel:
         """The panel as the likelihood sees it, where that depends on `params`."""
         return panel
+
+    def _linear_panel(self, params: Params, panel: Panel) -> Panel:
+        """The panel on the scale on which the model is linear."""
+        return panel
+
+    def _original_scale(self, params: Params, values: Array) -> Array:
+        """Values of the response, taken back from that scale."""
+        return values
 
     def _fitted_panel(self, params: Params, panel: Panel) -> Panel:
         """The labelled panel, with the weights at `params` if they are estimated."""

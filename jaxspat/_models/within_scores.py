@@ -183,12 +183,15 @@ def _diagonal(
 ) -> Float[Array, "periods n p"]:
     """The diagonal of K for every coordinate, as a share of each observation."""
     periods, n = likelihood.columns.shape[1:]
-    variance_share = likelihood.nobs / (periods * n) / (2 * point[likelihood.solved])
+    variance_share = (
+        likelihood.degrees_of_freedom / (periods * n) / (2 * point[likelihood.solved])
+    )
     rows = 1 if matrices is None else len(matrices)
     diagonal = (
         jnp.zeros((rows, n, len(point))).at[..., likelihood.solved].set(variance_share)
     )
     if matrices is None:
         return diagonal
-    spatial = jnp.einsum("tiiq->tiq", matrices) * likelihood.periods / periods
+    counted = likelihood.degrees_of_freedom / (periods * (n - likelihood.lost_units))
+    spatial = counted * jnp.einsum("tiiq->tiq", matrices)
     return diagonal.at[..., -matrices.shape[-1] :].set(spatial)

@@ -21,6 +21,7 @@ from jaxspat._models.model import Model, is_dynamic
 from jaxspat._panel.panel import Panel
 from jaxspat._results.inference import delta_covariance, inference_table, linearise
 from jaxspat._results.naming import squeezed
+from jaxspat._results.stability import require_stable
 from jaxspat._runtime import host_program
 from jaxspat._weights.operators import Needs
 
@@ -175,8 +176,6 @@ def _checked_horizon(result: "Result", horizon: Any) -> str | int:
             )
         return "short"
     if horizon == "long":
-        from jaxspat._results.stability import require_stable
-
         require_stable(result)
     return int(horizon) if is_count else horizon
 

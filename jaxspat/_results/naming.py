@@ -53,6 +53,11 @@ class Layout(NamedTuple):
         columns = [leaf.reshape(*batch, -1) for leaf in leaves if leaf.size]
         return np.concatenate(columns, axis=-1)[..., self.order]
 
+    def picks(self, names: Sequence[str]) -> np.ndarray:
+        """Rows that select `names` from the flattened `params`; zero for absent ones."""
+        flat = np.array(self.names, dtype=object)[np.argsort(self.order)]
+        return np.array([flat == name for name in names], dtype=float)
+
 
 def _labels(key: str, value: Any) -> list[str]:
     return [

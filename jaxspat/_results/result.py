@@ -12,11 +12,12 @@ import pandas as pd
 from jaxspat._estimation.estimate import Estimate
 from jaxspat._estimation.objective import Params
 from jaxspat._messages import listing
-from jaxspat._models.model import Decomposition, Model
+from jaxspat._models.model import Decomposition, Model, is_dynamic
 from jaxspat._panel.panel import Panel
 from jaxspat._results.coefficients import Coefficients
 from jaxspat._results.impacts import impact_table
 from jaxspat._results.naming import Layout
+from jaxspat._results.stability import ErrorCorrection, Stability, explosion, stability
 from jaxspat._results.summary import Summary
 from jaxspat._runtime import host_program
 
@@ -156,6 +157,14 @@ class Result(Coefficients):
             level=level,
         )
 
+    def stability(self) -> Stability:
+        """A dynamic fit's roots, its regime, and the test that its lags sum to one."""
+        return stability(self)
+
+    def error_correction(self) -> ErrorCorrection:
+        """A spatially cointegrated fit, in error correction form."""
+        return ErrorCorrection(self)
+
     def summary(self) -> Summary:
         """A table of the estimates: text to print, which a notebook shows as HTML."""
         panel = self._panel
@@ -191,6 +200,8 @@ class Result(Coefficients):
                 f"identified there, at {values[j]:.6g}. It has no standard error, and "
                 "the others treat it as known."
             )
+        if self.converged and is_dynamic(self._params):
+            problems += explosion(self)
         return problems
 
     @property

@@ -6,3 +6,9 @@ from tests.support import reference
 @pytest.mark.parametrize(("dataset", "case"), reference.cases("FixedEffects"))
 def test_fixed_effects(dataset, case):
     reference.check_likelihood_case(dataset, case)
+
+
+@pytest.mark.filterwarnings("ignore:The fit is explosive")
+@pytest.mark.parametrize(("dataset", "case"), reference.cases("Dynamic"))
+def test_dynamic(dataset, case):
+    reference.check_likelihood_case(dataset, case)

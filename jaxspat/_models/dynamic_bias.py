@@ -1,0 +1,197 @@
+"""The bias of the dynamic fixed-effects score, as the gradient of a scalar.
+
+An eigenvalue w of W gives the process the root d = (g + r w) / (1 - l w), where g, r
+and l are the time, space-time and spatial lags. Removing unit means makes the expected
+score minus the gradient of
+
+    sum over w of (P(d) - log(1 - l w)) - log|R| + n/2 log sigma2,
+
+where the slope F of the potential P says how much of its past a shock keeps. For a
+long stable panel F = 1 / (1 - d), which gives (21), (30) and (31) of Lee and Yu (2010).
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxspat._estimation.objective import Matrix, Params, Point
+from jaxspat._models import within_scores
+from jaxspat._models.within import LAGS, WithinLikelihood
+from jaxspat._weights.operators import Operator, Spectrum
+
+Potential = Callable[[WithinLikelihood, Params], Array]
+
+
+def analytic_bias(likelihood: WithinLikelihood, point: Point) -> Point:
+    """Minus the expected score at `point`, to order 1/T and 1/n."""
+
+    def scalar(x: Point) -> Array:
+        return _bias_scalar(likelihood, likelihood.params(x), _long_panel_potential)
+
+    return jax.grad(scalar)(point)
+
+
+class FixedTLikelihood(WithinLikelihood):
+    """The likelihood plus the exact bias scalar (Yang, 2018).
+
+    Its score has mean zero at any T, whatever the first period's distribution. It is
+    unbounded above: the estimate is the local maximum next to the uncorrected one.
+    """
+
+    @classmethod
+    def adjusting(cls, likelihood: WithinLikelihood) -> "FixedTLikelihood":
+        slopes = len(likelihood.columns) - 1 - len(likelihood.lags)
+        return cls(**(vars(likelihood) | {"solved": slopes}))
+
+    def normaliser(self, roles: Params) -> Float[Array, ""]:
+        return super().normaliser(roles) + _bias_scalar(self, roles, _exact_potential)
+
+    @property
+    def degrees_of_freedom(self) -> Array:
+        return (self.periods - 1) * _kept_units(self)
+
+    def box(self) -> tuple[Point, Point]:
+        # A search that runs away ends on these, far past any sensible root.
+        low, high = super().box()
+        for j, role in enumerate(self.searched, start=self.solved + 1):
+            if role in ("time_lag", "space_time_lag"):
+                bounds = self.weights.bounds
+                limit = 3.0 if role == "time_lag" or bounds is None else 3 * bounds[1]
+                low, high = low.at[j].set(-limit), high.at[j].set(limit)
+        return low, high
+
+    def fixed_t_variance(self, point: Point, curvature: Matrix, robust: bool) -> Matrix:
+        """The variance of the score: its curvature plus sum (F^2 - F') dd dd'.
+
+        The score is linear-quadratic in all periods' innovations. Under normality
+        every trace in its variance but this one is also in the expected curvature.
+        `robust` adds the terms in skewness and kurtosis.
+        """
+        nodes, masses = _kept_spectrum(self)
+        roots = _roots(self.roles(point), nodes)
+        slopes = jax.jacfwd(lambda x: _roots(self.roles(x), nodes))(point)
+        memory, change = jax.jvp(
+            lambda d: jnp.polyval(jnp.asarray(_shares(self.periods)[::-1]), d),
+            (roots,),
+            (jnp.ones_like(roots),),
+        )
+        variance = (
+            curvature + (slopes.T * (masses * (memory**2 - change)) @ slopes).real
+        )
+        if not robust:
+            return variance
+
+        def own_echoes(x: Point) -> Float[Array, " T"]:
+            """For each period, its shock's mean weight in the later periods' lags."""
+            totals = jnp.cumsum(_power_traces(self, self.roles(x)))
+            return -jnp.append(totals[::-1], 0.0) / self.nobs
+
+        return variance + within_scores.excess(
+            self, point, jax.jacfwd(own_echoes)(point)[:, None]
+        )
+
+
+def _bias_scalar(
+    likelihood: WithinLikelihood, params: Params, potential: Potential
+) -> Array:
+    units = _kept_units(likelihood)
+    scalar = potential(likelihood, params) + units / 2 * jnp.log(params["sigma2"])
+    # Period dummies take the mean of every period, where unit effects take one period.
+    dummies = likelihood.periods * (likelihood.removal.periods == "dummies")
+    for role, weights in likelihood.spatial_terms().items():
+        c, (root, count) = params[role], _lost_root(likelihood, weights)
+        scalar -= weights.logdet(c) + (dummies - count) * jnp.log1p(-c * root)
+    return scalar + dummies / 2 * jnp.log(params["sigma2"])
+
+
+def _long_panel_potential(likelihood: WithinLikelihood, params: Params) -> Array:
+    """F = 1 / (1 - d), but T/2 wherever d > 1 - 2/T.
+
+    That is continuous, and is the paper's value at a unit root (equation 23).
+    """
+    half = likelihood.periods / 2
+    spectrum = _kept_spectrum(likelihood)
+    roots = _roots(params, spectrum.nodes)
+    capped = roots.real > 1 - 1 / half
+    potentials = jnp.where(
+        capped, half * roots, -jnp.log(1 - jnp.where(capped, 0, roots))
+    )
+    if not _uses_weights(likelihood):
+        return spectrum.trace(potentials)
+    # With no root capped the sum is a log-determinant, which is exact on the sparse
+    # path too, and differentiable in any W.
+    weights, is_stable = likelihood.weights, ~capped.any()
+    time, space_time, spatial = (jnp.where(is_stable, x, 0.0) for x in _lags(params))
+    whole = weights.logdet(spatial) - weights.logdet(
+        (spatial + space_time) / (1 - time)
+    )
+    lost = (spectrum.masses[-1] * potentials[-1]).real
+    stable = whole - weights.size * jnp.log1p(-time) + lost
+    return jnp.where(is_stable, stable, spectrum.trace(potentials))
+
+
+def _exact_potential(likelihood: WithinLikelihood, params: Params) -> Array:
+    """F = the sum over h = 0..T-2 of (1 - (h + 1) / T) d^h."""
+    return _power_traces(likelihood, params) @ _shares(likelihood.periods)
+
+
+def _shares(periods: int) -> np.ndarray:
+    return 1 - np.arange(1, periods) / periods
+
+
+def _power_traces(likelihood: WithinLikelihood, params: Params) -> Float[Array, " T-1"]:
+    """The sum of d^h / h over the kept roots, for h = 1..T-1."""
+    count = likelihood.periods - 1
+    time, space_time, spatial = _lags(params)
+
+    def powers(root: Array) -> Array:
+        return jnp.cumprod(jnp.full(count, root))
+
+    if _uses_weights(likelihood):
+        root, lost = _lost_root(likelihood, likelihood.weights)
+        traces = likelihood.weights.root_power_traces(time, space_time, spatial, count)
+        traces -= lost * powers(_roots(params, root))
+    else:
+        traces = _kept_units(likelihood) * powers(time)
+    return traces / np.arange(1, count + 1)
+
+
+def _lags(params: Params) -> tuple[Array, ...]:
+    return tuple(jnp.asarray(params.get(role, 0.0), dtype=jnp.float64) for role in LAGS)
+
+
+def _roots(params: Params, eigenvalues: Array) -> Array:
+    time, space_time, spatial = _lags(params)
+    return (time + space_time * eigenvalues) / (1 - spatial * eigenvalues)
+
+
+def _uses_weights(likelihood: WithinLikelihood) -> bool:
+    return bool({"space_time_lag", "spatial_lag"} & set(likelihood.lags))
+
+
+def _lost_root(likelihood: WithinLikelihood, weights: Operator) -> tuple[Array, Array]:
+    """The eigenvalue that goes with the period effects, and how many times.
+
+    Dummies take out the direction of the period mean. Where W's rows do not sum
+    alike that is no eigenvector, and the mean row sum stands in for its eigenvalue.
+    """
+    if likelihood.removal.periods == "dummies":
+        return weights.row_sums().mean(), jnp.ones(())
+    count = jnp.asarray(likelihood.lost_units, dtype=jnp.float64)
+    return jnp.asarray(float(likelihood.removal.loses_units)), count
+
+
+def _kept_units(likelihood: WithinLikelihood) -> Array:
+    return likelihood.weights.size - _lost_root(likelihood, likelihood.weights)[1]
+
+
+def _kept_spectrum(likelihood: WithinLikelihood) -> Spectrum:
+    """The spectrum, and last the lost eigenvalue with a negative mass."""
+    if not _uses_weights(likelihood):
+        return Spectrum(jnp.zeros(1), _kept_units(likelihood)[None])
+    nodes, masses = likelihood.weights.spectrum()
+    root, count = _lost_root(likelihood, likelihood.weights)
+    return Spectrum(jnp.append(nodes, root), jnp.append(masses, -count))
