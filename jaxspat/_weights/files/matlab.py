@@ -3,6 +3,7 @@
 import io
 import math
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -55,7 +56,9 @@ def read(data: bytes, options: Options) -> Contents:
     check_claim(
         max(shapes[name], default=0), UNIT_LIMIT, "units", f"The variable {name}"
     )
-    with foreign_parser("MATLAB"):
+    with foreign_parser("MATLAB"), warnings.catch_warnings():
+        # SciPy is changing which sparse type it returns; either will do.
+        warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)
         variables = scipy.io.loadmat(io.BytesIO(data), variable_names=[name, _IDS])
         matrix = variables[name]
         if scipy.sparse.issparse(matrix) and matrix.format == "csc":
