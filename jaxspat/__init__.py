@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from jaxspat._estimation.estimate import Estimate
 from jaxspat._messages import DataWarning, FitWarning
+from jaxspat._models.box_cox import BoxCox
 from jaxspat._models.dynamic import Dynamic
 from jaxspat._models.fixed_effects import FixedEffects
 from jaxspat._models.model import Model
+from jaxspat._models.random_effects import RandomEffects
 from jaxspat._models.run import estimate
 from jaxspat._panel.panel import Panel
 from jaxspat._results.fit import fit
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "BoxCox",
     "DataWarning",
     "Dynamic",
     "Estimate",
@@ -30,6 +33,7 @@ __all__ = [
     "HypothesisTest",
     "Model",
     "Panel",
+    "RandomEffects",
     "Result",
     "Weights",
     "datasets",

@@ -4,6 +4,9 @@ Every Gaussian score here has the form b'e + e'Ke - tr K, for standardised
 innovations e. Parameters lie along the last axis.
 """
 
+import math
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -11,8 +14,13 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxspat._estimation.objective import Matrix
 
 
+def demeaning_weight(sizes: Sequence[int], power: int) -> float:
+    """The sum of the powers of a deviation's weights, with means of these sizes removed."""
+    return math.prod((1 - 1 / s) ** power + (s - 1) / (-s) ** power for s in sizes)
+
+
 def cumulants(
-    residuals: Array, cubes: ArrayLike, fourths: ArrayLike, squares: ArrayLike
+    residuals: Array, squares: ArrayLike, cubes: ArrayLike, fourths: ArrayLike
 ) -> tuple[Array, Array]:
     """The skewness and excess kurtosis of independent shocks, from their residuals.
 

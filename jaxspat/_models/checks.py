@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxspat._messages import listing
+from jaxspat._models.regression import LAGS, stack_columns
 from jaxspat._panel.effects import Removal
 from jaxspat._panel.panel import Panel
 from jaxspat._weights.by_period import WeightsByPeriod
@@ -43,11 +44,13 @@ def check_constant_weights(
         raise ValueError(f"{what} cannot use weights that change by period. {remedy}")
 
 
-def check_dense_size(panel: Panel, what: str, alternative: str) -> None:
+def check_dense_size(
+    panel: Panel, what: str, alternative: str, limit: int = DENSE_LIMIT
+) -> None:
     n = panel.y.shape[-1]
-    if n > DENSE_LIMIT:
+    if n > limit:
         raise ValueError(
-            f"{what} works with n x n matrices and is limited to {DENSE_LIMIT:,} "
+            f"{what} works with n x n matrices and is limited to {limit:,} "
             f"units; this panel has {n:,}. Use {alternative}."
         )
 
@@ -101,6 +104,18 @@ def check_observations(available: int, parameters: int) -> None:
             f"Too few observations: {available} remain for {parameters} parameters. "
             "Add units or periods, or drop regressors or effects."
         )
+
+
+def labelled_columns(
+    panel: Panel, roles: Sequence[str]
+) -> tuple[np.ndarray, list[str]]:
+    """The regressors, the lags among `roles` and the response, with their names."""
+    lags = tuple(role for role in LAGS if role in roles)
+    y, regressors = np.asarray(panel.y), np.moveaxis(np.asarray(panel.x), -1, 0)
+    columns = stack_columns(
+        np, y, panel.weights.lag(y) if lags else y, regressors, lags
+    )
+    return columns, [*panel.names, *lags, panel._description.response]
 
 
 def check_rank(

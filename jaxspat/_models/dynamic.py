@@ -14,7 +14,8 @@ from jaxspat._models import checks
 from jaxspat._models.builtin import option
 from jaxspat._models.dynamic_bias import FixedTLikelihood, analytic_bias
 from jaxspat._models.fixed_effects import WithinModel
-from jaxspat._models.within import LAGS, WithinLikelihood
+from jaxspat._models.regression import LAGS
+from jaxspat._models.within import WithinLikelihood
 from jaxspat._panel.effects import Removal
 from jaxspat._panel.panel import Panel
 

@@ -19,7 +19,8 @@ from jaxtyping import Array, Float
 
 from jaxspat._estimation.objective import Matrix, Params, Point
 from jaxspat._models import within_scores
-from jaxspat._models.within import LAGS, WithinLikelihood
+from jaxspat._models.regression import LAGS
+from jaxspat._models.within import WithinLikelihood
 from jaxspat._weights.operators import Operator, Spectrum
 
 Potential = Callable[[WithinLikelihood, Params], Array]
@@ -53,15 +54,11 @@ class FixedTLikelihood(WithinLikelihood):
     def degrees_of_freedom(self) -> Array:
         return (self.periods - 1) * _kept_units(self)
 
-    def box(self) -> tuple[Point, Point]:
+    def limits(self) -> dict[str, Array]:
         # A search that runs away ends on these, far past any sensible root.
-        low, high = super().box()
-        for j, role in enumerate(self.searched, start=self.solved + 1):
-            if role in ("time_lag", "space_time_lag"):
-                bounds = self.weights.bounds
-                limit = 3.0 if role == "time_lag" or bounds is None else 3 * bounds[1]
-                low, high = low.at[j].set(-limit), high.at[j].set(limit)
-        return low, high
+        far, bounds = jnp.array([-3.0, 3.0]), self.weights.bounds
+        space_time = far if bounds is None else far * bounds[1]
+        return super().limits() | {"time_lag": far, "space_time_lag": space_time}
 
     def fixed_t_variance(self, point: Point, curvature: Matrix, robust: bool) -> Matrix:
         """The variance of the score: its curvature plus sum (F^2 - F') dd dd'.

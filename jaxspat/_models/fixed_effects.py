@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxspat._estimation.estimate import Estimate
@@ -14,7 +13,7 @@ from jaxspat._estimation.objective import Params
 from jaxspat._models import checks, process
 from jaxspat._models.builtin import BuiltinModel, Scenario, option
 from jaxspat._models.model import Decomposition, is_dynamic, structural_residuals
-from jaxspat._models.within import LAGS, WithinLikelihood, stack_columns
+from jaxspat._models.within import WithinLikelihood
 from jaxspat._panel.effects import Removal
 from jaxspat._panel.panel import Panel
 from jaxspat._weights.operators import Needs
@@ -132,13 +131,8 @@ class WithinModel(BuiltinModel):
             (periods - removal.units) * (n - lost),
             self._slope_count(panel) + len(roles),
         )
-        lags = tuple(role for role in LAGS if role in roles)
-        y = np.asarray(panel.y)
-        regressors = np.moveaxis(np.asarray(panel.x), -1, 0)
-        lagged = panel.weights.lag(y) if lags else y
         checks.check_rank(
-            stack_columns(np, y, lagged, regressors, lags),
-            [*panel.names, *lags, panel._description.response],
+            *checks.labelled_columns(panel, roles),
             removal,
             intercept=self._has_intercept() and panel._intercept,
             weights=panel.weights._host if removal.periods == "difference" else None,

@@ -17,40 +17,29 @@ from jaxtyping import Array, Float
 
 from jaxspat._estimation.objective import (
     Matrix,
-    Objective,
     Params,
     Point,
     inside,
     spread,
 )
-from jaxspat._estimation.sweep import Basis, cross_products, sweep
+from jaxspat._estimation.sweep import Basis, cross_products
 from jaxspat._models import within_scores
+from jaxspat._models.regression import LAGS, RegressionLikelihood, stack_columns
 from jaxspat._models.starts import GRID, best_by_region
 from jaxspat._panel.effects import Removal
 from jaxspat._panel.panel import Panel
 from jaxspat._weights.operators import Operator
 
-LAGS = ("time_lag", "space_time_lag", "spatial_lag")
 
+class WithinLikelihood(RegressionLikelihood):
+    """The likelihood as a function of the cross-products of the columns."""
 
-class WithinLikelihood(Objective):
-    """The likelihood as a function of the cross-products of a few columns.
-
-    The columns are the regressors, the lags of y in the order of `lags`, and y. A
-    point holds the coefficients of the first `solved` columns in an orthogonal basis,
-    then sigma2, then the other lags' coefficients, then the spatial error.
-    """
-
-    columns: Float[Array, "m T n"]
-    basis: Basis
-    gram: Float[Array, "j j"]
-    """Cross-products of the columns and, with a spatial error, of their images."""
+    products: Float[Array, "j j"]
+    """Cross-products of the basis columns and, with a spatial error, of their images."""
     period_sums: Float[Array, "j T 2"] | None
     """Their products with 1 and W2 1, which period dummies need under an error."""
     weights: Operator
     error_weights: Operator | None
-    lags: tuple[str, ...] = eqx.field(static=True)
-    solved: int = eqx.field(static=True)
     removal: Removal = eqx.field(static=True)
 
     @classmethod
@@ -72,18 +61,16 @@ class WithinLikelihood(Objective):
             reduced = jnp.concatenate([reduced, images])
             if removal.periods == "dummies":
                 period_sums = reduced @ _dummy_parts(error_weights).T
-        solved = len(columns) - 1 - ("spatial_lag" in lags)
-        gram = cross_products(reduced)
         return cls(
-            columns,
-            basis,
-            gram,
-            period_sums,
-            weights,
-            error_weights,
-            lags,
-            solved,
-            removal,
+            columns=columns,
+            basis=basis,
+            lags=lags,
+            solved=len(columns) - 1 - ("spatial_lag" in lags),
+            products=cross_products(reduced),
+            period_sums=period_sums,
+            weights=weights,
+            error_weights=error_weights,
+            removal=removal,
         )
 
     @property
@@ -104,20 +91,13 @@ class WithinLikelihood(Objective):
 
     @property
     def searched(self) -> tuple[str, ...]:
-        """The roles at the end of a point, after sigma2."""
         count = len(self.columns) - 1 - self.solved
         error = () if self.error_weights is None else ("spatial_error",)
         return self.lags[len(self.lags) - count :] + error
 
-    def roles(self, point: Point) -> Params:
-        """sigma2 and the searched coefficients."""
-        names = ("sigma2", *self.searched)
-        return {name: point[self.solved + j] for j, name in enumerate(names)}
-
     def loglik(self, point: Point) -> Float[Array, ""]:
-        roles = self.roles(point)
-        mix = jnp.concatenate([-point[: self.solved], self._tail(roles)])
-        squares = (self._filtered_gram(roles) * mix * mix[:, None]).sum()
+        roles, mix = self.roles(point), self.mix(point)
+        squares = (self.gram(roles) * mix * mix[:, None]).sum()
         return self.normaliser(roles) - squares / (2 * roles["sigma2"])
 
     def normaliser(self, roles: Params) -> Float[Array, ""]:
@@ -142,34 +122,6 @@ class WithinLikelihood(Objective):
             terms["spatial_error"] = self.error_weights
         return terms
 
-    def coefficients(self, point: Point) -> Float[Array, " m"]:
-        """The combination of `columns` that is the residual."""
-        mix = jnp.concatenate([-point[: self.solved], self._tail(self.roles(point))])
-        return (self.basis.forward * mix).sum(axis=1)
-
-    def params(self, point: Point) -> Params:
-        values = -self.coefficients(point)
-        slopes = len(values) - 1 - len(self.lags)
-        lags = {role: values[slopes + j] for j, role in enumerate(self.lags)}
-        return {"beta": values[:slopes]} | lags | self.roles(point)
-
-    def point(self, params: Params) -> Point:
-        values = jnp.array([*(params[role] for role in self.lags), -1.0])
-        solved = self.basis.inverse[: self.solved] @ jnp.append(params["beta"], values)
-        return jnp.append(
-            solved, jnp.array([params[r] for r in ("sigma2", *self.searched)])
-        )
-
-    def concentrate(self, point: Point) -> Point:
-        slopes, variance = self._least_squares(self.roles(point))
-        return jnp.concatenate([slopes, variance[None], point[self.solved + 1 :]])
-
-    def box(self) -> tuple[Point, Point]:
-        spatial = [inside(weights.bounds) for weights in self.spatial_terms().values()]
-        others = self.solved + 1 + len(self.searched) - len(spatial)
-        box = jnp.vstack([np.tile([-np.inf, np.inf], (others, 1)), *spatial])
-        return box[:, 0], box[:, 1]
-
     def starts(self) -> Float[Array, "starts p"]:
         grids = {
             r: spread(inside(w.bounds), GRID) for r, w in self.spatial_terms().items()
@@ -177,7 +129,8 @@ class WithinLikelihood(Objective):
 
         def profile(*values: Array) -> Array:
             roles = dict(zip(grids, values, strict=True))
-            return self.normaliser(roles | {"sigma2": self._least_squares(roles)[1]})
+            variance = self.least_squares(self.gram(roles), roles)[1]
+            return self.normaliser(roles | {"sigma2": variance})
 
         found = best_by_region(profile, *grids.values())
         return jnp.pad(found, ((0, 0), (self.solved + 1, 0)))
@@ -188,25 +141,12 @@ class WithinLikelihood(Objective):
     def score_variance(self, point: Point, kind: str) -> Matrix:
         return within_scores.score_variance(self, point, kind)
 
-    @property
-    def degrees_of_freedom(self) -> Any:
-        """What the sum of squares is divided by to maximise over sigma2."""
-        return self.nobs
-
-    def _tail(self, roles: Params) -> Array:
-        """The residual's coefficients on the columns after the solved ones."""
-        inverse = self.basis.inverse[self.solved :, self.solved :]
-        tail = inverse[:, -1]
-        for j, role in enumerate(self.searched[: len(inverse) - 1]):
-            tail -= roles[role] * inverse[:, j]
-        return tail
-
-    def _filtered_gram(self, roles: Params) -> Float[Array, "m m"]:
+    def gram(self, roles: Params) -> Float[Array, "m m"]:
         """Cross-products of R times the columns."""
         if self.error_weights is None:
-            return self.gram
+            return self.products
         m, c = len(self.columns), roles["spatial_error"]
-        half = self.gram[:m] - c * self.gram[m:]
+        half = self.products[:m] - c * self.products[m:]
         gram = half[:, :m] - c * half[:, m:]
         if self.period_sums is None:
             return gram
@@ -215,29 +155,6 @@ class WithinLikelihood(Objective):
         sums = (self.period_sums[:m] - c * self.period_sums[m:]) @ mix
         length = mix @ cross_products(_dummy_parts(self.error_weights)) @ mix
         return gram - cross_products(sums) / length
-
-    def _least_squares(self, roles: Params) -> tuple[Array, Array]:
-        k, tail = self.solved, self._tail(roles)
-        swept = sweep(self._filtered_gram(roles), k).matrix
-        squares = (swept[k:, k:] * tail * tail[:, None]).sum()
-        return (swept[:k, k:] * tail).sum(axis=1), squares / self.degrees_of_freedom
-
-
-def stack_columns(
-    xp: Any, y: Any, lagged: Any, regressors: Any, lags: tuple[str, ...]
-) -> Any:
-    """The regressors `(k, T, n)`, the `lags` of y, and y; `lagged` is W y.
-
-    A time lag costs the first period.
-    """
-    first = int("time_lag" in lags or "space_time_lag" in lags)
-    by_role = {
-        "time_lag": y[:-1],
-        "space_time_lag": lagged[:-1],
-        "spatial_lag": lagged[first:],
-    }
-    responses = xp.stack([*(by_role[role] for role in lags), y[first:]])
-    return xp.concatenate([regressors[:, first:], responses])
 
 
 def _dummy_parts(weights: Operator) -> Float[Array, "2 n"]:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxspat._estimation import robust
@@ -84,17 +83,9 @@ def excess(likelihood: "WithinLikelihood", point: Point, dynamic: Any = 0.0) -> 
     """What skewness and kurtosis add. `dynamic` is what time lags add to diag K."""
     periods, n = likelihood.columns.shape[1:]
     removal = likelihood.removal
-
-    def weight_sum(power: int) -> float:
-        """The sum of the weights that a residual puts on the shocks, to a power."""
-        sizes = [periods] * removal.units + [n] * (removal.periods != "none")
-        return float(
-            np.prod([(1 - 1 / s) ** power + (s - 1) / (-s) ** power for s in sizes])
-        )
-
-    skewness, kurtosis = robust.cumulants(
-        innovations(likelihood, point), weight_sum(3), weight_sum(4), weight_sum(2)
-    )
+    sizes = [periods] * removal.units + [n] * (removal.periods != "none")
+    sums = [robust.demeaning_weight(sizes, power) for power in (2, 3, 4)]
+    skewness, kurtosis = robust.cumulants(innovations(likelihood, point), *sums)
     diagonal = _diagonal(likelihood, point, _feedback_matrices(likelihood, point))
     linear = _linear_part(likelihood, point)
     return robust.excess_variance(linear, diagonal + dynamic, skewness, kurtosis)

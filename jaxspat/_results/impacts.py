@@ -18,9 +18,9 @@ from jaxspat._estimation.objective import Params
 from jaxspat._messages import listing
 from jaxspat._models import process
 from jaxspat._models.model import Model, is_dynamic
+from jaxspat._panel.names import durbin_argument, squeezed
 from jaxspat._panel.panel import Panel
 from jaxspat._results.inference import delta_covariance, inference_table, linearise
-from jaxspat._results.naming import squeezed
 from jaxspat._results.stability import require_stable
 from jaxspat._runtime import host_program
 from jaxspat._weights.operators import Needs
@@ -49,14 +49,6 @@ class Terms(NamedTuple):
                 rows.setdefault(squeezed(name), empty)[1][int(inner is not None), j] = 1
         picks = np.array([row for _, row in rows.values()]).reshape(-1, 2, len(slopes))
         return cls(tuple(name for name, _ in rows.values()), picks[:, 0], picks[:, 1])
-
-
-def durbin_argument(name: str) -> str | None:
-    """`a` for the name `W(a)`; None for any other."""
-    if not (name.startswith("W(") and name.endswith(")")):
-        return None
-    depths = np.cumsum([(c == "(") - (c == ")") for c in name[1:-1]])
-    return name[2:-1] if depths.min() > 0 else None
 
 
 def multipliers(

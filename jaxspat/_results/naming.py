@@ -9,6 +9,7 @@ import numpy as np
 from jaxspat._estimation.objective import Params
 from jaxspat._messages import listing
 from jaxspat._models.model import ROLES, Model
+from jaxspat._panel.names import squeezed
 from jaxspat._panel.panel import Panel
 
 
@@ -65,11 +66,6 @@ def _labels(key: str, value: Any) -> list[str]:
         for path, leaf in jax.tree.leaves_with_path(value)
         for index in np.ndindex(*leaf.shape)
     ]
-
-
-def squeezed(name: str) -> str:
-    """A term's text without its spaces, which do not matter in a formula."""
-    return "".join(name.split())
 
 
 class Named(dict[str, Any]):

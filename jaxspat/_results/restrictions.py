@@ -13,7 +13,8 @@ from jaxtyping import Array
 
 from jaxspat._estimation.objective import Params
 from jaxspat._messages import listing
-from jaxspat._results.naming import Layout, Named, squeezed
+from jaxspat._panel.names import squeezed
+from jaxspat._results.naming import Layout, Named
 
 Restriction = str | Sequence[str] | Callable[[Params], Any]
 

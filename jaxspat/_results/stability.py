@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxspat._messages import FitWarning
 from jaxspat._models.model import is_dynamic
-from jaxspat._models.within import LAGS
+from jaxspat._models.regression import LAGS
 from jaxspat._results.coefficients import Coefficients
 from jaxspat._results.inference import HypothesisTest, delta_covariance, wald_test
 from jaxspat._results.naming import Layout

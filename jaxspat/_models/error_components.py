@@ -1,0 +1,226 @@
+"""The covariance of random effects plus spatially and serially correlated errors.
+
+    Omega / sigma2 = phi 11' x (C'C)^-1 + psi I x 11' + V x (B'B)^-1
+
+B and C are the spatial filters of the error and of the unit effects, V the covariance
+of an AR(1), and phi and psi the variance ratios (Lee and Yu, 2010, (8) and (14)).
+Without psi its inverse is Tw x B'B + Tb x B' M^-1 B, where Tb = V^-1 11' V^-1 / tau,
+Tw = V^-1 - Tb, tau = 1' V^-1 1 and M = I + tau phi B (C'C)^-1 B' (Magnus, 1982).
+Woodbury's identity adds psi with one T x T inverse.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxspat._estimation.objective import Params
+from jaxspat._estimation.sweep import cross_products
+from jaxspat._weights.operators import Operator
+
+
+@jax.custom_jvp
+def inverse_and_logdet(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """Of a positive definite matrix. Every derivative reuses the inverse."""
+    factor = jnp.linalg.cholesky(matrix)
+    inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(matrix)))
+    return inverse, 2 * jnp.log(jnp.diagonal(factor)).sum()
+
+
+@inverse_and_logdet.defjvp
+def _reuse_inverse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    inverse, logdet = inverse_and_logdet(*primals)
+    (change,) = tangents
+    return (inverse, logdet), (-inverse @ change @ inverse, (inverse * change).sum())
+
+
+class TimeForms(NamedTuple):
+    """The T x T side of the inverse covariance."""
+
+    within: Float[Array, "T T"]
+    loading: Float[Array, " T"]
+    """V^-1 1."""
+    tau: Array
+
+    @classmethod
+    def of(cls, periods: int, serial: Any) -> "TimeForms":
+        inner = np.diag(np.pad(np.ones(periods - 2), 1))
+        adjacent = np.eye(periods, k=1) + np.eye(periods, k=-1)
+        precision = jnp.asarray(np.eye(periods) + serial**2 * inner - serial * adjacent)
+        loading = precision.sum(axis=1)
+        tau = loading.sum()
+        return cls(precision - jnp.outer(loading, loading) / tau, loading, tau)
+
+    @property
+    def between(self) -> Float[Array, "T T"]:
+        return jnp.outer(self.loading, self.loading) / self.tau
+
+
+class Moments(NamedTuple):
+    """All that the likelihood needs of some columns and of their images under W2."""
+
+    within: Float[Array, "orders j j"]
+    """Cross-products of deviations from unit means; the coefficient of each power of
+    the serial correlation in their product with V^-1."""
+    atoms: Float[Array, "a n"]
+    """The unit means, the sums of first and last deviations, then 1 and W2 1."""
+    atom_products: Float[Array, "a a"]
+    period_sums: Float[Array, "j T 2"] | None
+    """The deviations' products with 1 and W2 1."""
+
+
+class ErrorComponents(eqx.Module):
+    """A structure for Omega. Its methods take the coefficients by role, with the
+    variance ratios as `unit_ratio` and `time_ratio`."""
+
+    error_weights: Operator | None
+    effect_weights: Operator | None
+    shares_filter: bool = eqx.field(static=True)
+    """Whether C = B, which makes M a multiple of the identity."""
+    periods: int = eqx.field(static=True)
+    serial: bool = eqx.field(static=True)
+    twoways: bool = eqx.field(static=True)
+
+    def reduce(self, columns: Float[Array, "m T n"]) -> Moments:
+        ones = jnp.ones((2, columns.shape[-1]))
+        if self.error_weights is not None:
+            columns = jnp.concatenate([columns, self.error_weights.lag(columns)])
+            ones = ones.at[1].set(self.error_weights.row_sums())
+        means = columns.mean(axis=1)
+        deviations = columns - means[:, None]
+        within, atoms = [cross_products(deviations)], [means]
+        if self.serial:
+            lagged = cross_products(deviations[:, 1:], deviations[:, :-1])
+            within += [-lagged - lagged.T, cross_products(deviations[:, 1:-1])]
+            atoms.append(deviations[:, 0] + deviations[:, -1])
+        stacked = jnp.concatenate([*atoms, ones])
+        sums = deviations @ ones.T if self.twoways else None
+        return Moments(jnp.stack(within), stacked, cross_products(stacked), sums)
+
+    def weigh(
+        self, moments: Moments, roles: Params, mix: Float[Array, "c m"]
+    ) -> tuple[Float[Array, "c c"], Array]:
+        """Z' Omega^-1 Z for combinations Z of the columns, and log|Omega|, at sigma2 = 1."""
+        error, serial = roles.get("spatial_error", 0.0), roles.get("serial_error", 0.0)
+        time, n = TimeForms.of(self.periods, serial), moments.atoms.shape[1]
+        if self.error_weights is not None:
+            mix = jnp.hstack([mix, -error * mix])
+        within, means = moments.within[0], mix
+        if self.serial:
+            width, edge = mix.shape[1], serial * (1 - serial)
+            ends = moments.atom_products[width:-2, width:-2]
+            within += serial * moments.within[1] + serial**2 * moments.within[2]
+            within -= edge**2 / time.tau * ends
+            means = jnp.hstack([mix, edge / time.tau * mix])
+        # The last row picks B 1, the filtered constant that period effects load on.
+        constant = jnp.stack([1.0, -error])
+        picks = jax.scipy.linalg.block_diag(means, constant)
+        if self.shares_filter:
+            scale = 1 + time.tau * roles["unit_ratio"]
+            between = picks @ moments.atom_products @ picks.T / scale
+            logdet = n * jnp.log(scale)
+        else:
+            inverse, logdet = inverse_and_logdet(self.between_matrix(roles, time.tau))
+            vectors = picks @ moments.atoms
+            between = vectors @ inverse @ vectors.T
+        gram = mix @ within @ mix.T + time.tau * between[:-1, :-1]
+        logdet -= n * jnp.log1p(-(serial**2))
+        if self.error_weights is not None:
+            logdet -= 2 * self.periods * self.error_weights.logdet(error)
+        if moments.period_sums is None:
+            return gram, logdet
+        sums = mix @ (moments.period_sums @ constant) @ time.within
+        sums += jnp.outer(between[:-1, -1], time.loading)
+        length = constant @ moments.atom_products[-2:, -2:] @ constant
+        shrink, extra = period_shrinkage(roles, time, length, between[-1, -1])
+        return gram - sums @ shrink @ sums.T, logdet + extra
+
+    def between_matrix(self, roles: Params, tau: Array) -> Float[Array, "n n"]:
+        """M, where C and B differ."""
+        spread = self._effect_products(roles)
+        return jnp.eye(len(spread)) + tau * roles["unit_ratio"] * spread
+
+    def _effect_products(self, roles: Params) -> Float[Array, "n n"]:
+        """B (C'C)^-1 B'."""
+        if self.effect_weights is not None:
+            identity = jnp.eye(self.effect_weights.size)
+            rows = self.filter(roles, self.spread_effects(roles, identity))
+            return rows.T @ rows
+        assert self.error_weights is not None
+        # Written out, the one matrix product does not depend on the coefficient.
+        c, identity = roles["spatial_error"], jnp.eye(self.error_weights.size)
+        transposed = self.error_weights.lag(identity)
+        return (
+            identity
+            - c * (transposed + transposed.T)
+            + c**2 * (transposed.T @ transposed)
+        )
+
+    def filter(self, roles: Params, values: Array) -> Array:
+        """B times `values`."""
+        if self.error_weights is None:
+            return values
+        return self.error_weights.filter(roles["spatial_error"], values)
+
+    def unfilter(self, roles: Params, values: Array) -> Array:
+        """B^-1 times `values`."""
+        if self.error_weights is None:
+            return values
+        return self.error_weights.solve(roles["spatial_error"], values)
+
+    def spread_effects(self, roles: Params, values: Array) -> Array:
+        """C^-1 times `values`."""
+        if self.effect_weights is not None:
+            return self.effect_weights.solve(roles["spatial_effect"], values)
+        return self.unfilter(roles, values) if self.shares_filter else values
+
+    def solve_between(self, roles: Params, tau: Array, values: Array) -> Array:
+        """M^-1 times `values`."""
+        if self.shares_filter:
+            return values / (1 + tau * roles["unit_ratio"])
+        return values @ inverse_and_logdet(self.between_matrix(roles, tau))[0]
+
+    def predict(
+        self, roles: Params, residuals: Float[Array, "T n"]
+    ) -> tuple[Float[Array, " n"], Float[Array, " T"] | None]:
+        """The best linear unbiased predictors of the unit and period effects."""
+        time, periods = TimeForms.of(self.periods, roles.get("serial_error", 0.0)), None
+        if self.twoways:
+            constant = self.filter(roles, jnp.ones(residuals.shape[1]))
+            solved = self.solve_between(roles, time.tau, constant)
+            filtered = self.filter(roles, residuals)
+            sums = time.within @ filtered @ constant + time.between @ filtered @ solved
+            lengths = constant @ constant, constant @ solved
+            periods = period_shrinkage(roles, time, *lengths)[0] @ sums
+            residuals -= periods[:, None]
+        # The mean's remainder has covariance B^-1 B^-T / tau; the rest is the effect.
+        means = time.loading @ residuals / time.tau
+        remainder = self.solve_between(roles, time.tau, self.filter(roles, means))
+        if self.shares_filter:
+            return means * (1 - 1 / (1 + time.tau * roles["unit_ratio"])), periods
+        return means - self.unfilter(roles, remainder), periods
+
+
+def period_shrinkage(
+    roles: Params, time: TimeForms, within_length: Array, between_length: Array
+) -> tuple[Float[Array, "T T"], Array]:
+    """Woodbury's inner matrix, and what the period effects add to log|Omega|.
+
+    The lengths are those of B 1, plain and in the metric of M^-1.
+    """
+    precision = within_length * time.within + between_length * time.between
+    ratio = roles["time_ratio"]
+    inverse, logdet = inverse_and_logdet(jnp.eye(len(precision)) + ratio * precision)
+    return ratio * inverse, logdet
+
+
+def with_ratios(params: Params) -> Params:
+    """`params`, with each variance component also as its ratio to sigma2."""
+    return params | {
+        f"{name}_ratio": params[f"sigma2_{name}"] / params["sigma2"]
+        for name in ("unit", "time")
+        if f"sigma2_{name}" in params
+    }

@@ -1,0 +1,164 @@
+"""The error-components likelihood of transformed data, with its Jacobian."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxspat._estimation.objective import Objective, Params, Point
+from jaxspat._estimation.sweep import Basis
+from jaxspat._models.components import ComponentsLikelihood
+from jaxspat._models.error_components import ErrorComponents
+from jaxspat._models.regression import stack_columns
+from jaxspat._models.transforms import Family, Standardised
+from jaxspat._panel.panel import Panel
+
+_POWERS = np.array([-2, -1, -0.5, -0.2, 0.01, 0.2, 0.5, 1, 1.5, 2])
+_UNIT_SCALES = np.linspace(0, 9, 10)
+
+
+class TransformedLikelihood(Objective):
+    """Equation 5 of Yang, Li and Tse (2006).
+
+    A point is that of the standardised data's likelihood, then the power if it is
+    estimated. The moments are formed again for each power.
+    """
+
+    panel: Panel
+    errors: ErrorComponents
+    basis: Basis | None
+    pilot: Array
+    """The fixed power, or the best on a grid, at which the basis is orthogonal."""
+    family: Family = eqx.field(static=True)
+    positions: tuple[int, ...] = eqx.field(static=True)
+    lags: tuple[str, ...] = eqx.field(static=True)
+    is_fixed: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        panel: Panel,
+        family: Family,
+        positions: tuple[int, ...],
+        power: float | None,
+        lags: tuple[str, ...],
+        errors: ErrorComponents,
+    ) -> "TransformedLikelihood":
+        pilot = jnp.asarray(power or 0.0, dtype=float)
+        rough = cls(
+            panel, errors, None, pilot, family, positions, lags, power is not None
+        )
+        if power is None:
+            values = jax.lax.map(jax.lax.stop_gradient(rough)._rough_profile, _POWERS)
+            pilot = jnp.asarray(_POWERS)[
+                jnp.argmax(jnp.nan_to_num(values, nan=-np.inf))
+            ]
+        return dataclasses.replace(rough, pilot=pilot, basis=rough._linear(pilot).basis)
+
+    @property
+    def nobs(self) -> int:
+        return self.panel.y[len(self.lags) :].size
+
+    def loglik(self, point: Point) -> Float[Array, ""]:
+        inner, power = self._split(point)
+        return self._linear(power).loglik(inner) + self._log_jacobian(power)
+
+    def concentrate(self, point: Point) -> Point:
+        inner, power = self._split(point)
+        return self._join(self._linear(power).concentrate(inner), power)
+
+    def starts(self) -> Float[Array, "starts p"]:
+        return jax.vmap(self._join, (0, None))(
+            self._linear(self.pilot).starts(), self.pilot
+        )
+
+    def box(self) -> tuple[Point, Point]:
+        low, high = self._linear(self.pilot).box()
+        return self._join(low, -np.inf), self._join(high, np.inf)
+
+    def params(self, point: Point) -> Params:
+        inner, power = self._split(point)
+        params = self._linear(power).params(inner)
+        response, centres, scales = self._scales(power)
+        beta = params["beta"] * response.scale / scales
+        if self.panel._intercept:
+            shift = response.centre * (1 - params.get("time_lag", 0.0)) - beta @ centres
+            beta = beta.at[0].add(shift)
+        params |= _variances(params, response.scale**2) | {"beta": beta}
+        return params if self.is_fixed else params | {"power": power}
+
+    def point(self, params: Params) -> Point:
+        power = self.pilot if self.is_fixed else params["power"]
+        response, centres, scales = self._scales(power)
+        beta = jnp.asarray(params["beta"])
+        if self.panel._intercept:
+            shift = response.centre * (1 - params.get("time_lag", 0.0)) - beta @ centres
+            beta = beta.at[0].add(-shift)
+        params = params | _variances(params, response.scale**-2)
+        inner = self._linear(power).point(
+            params | {"beta": beta * scales / response.scale}
+        )
+        return self._join(inner, power)
+
+    def _split(self, point: Point) -> tuple[Point, Array]:
+        return (point, self.pilot) if self.is_fixed else (point[:-1], point[-1])
+
+    def _join(self, inner: Point, power: Any) -> Point:
+        return inner if self.is_fixed else jnp.append(inner, power)
+
+    def _standardise(
+        self, sample: Array, variable: Array, power: Array
+    ) -> Standardised:
+        return Standardised.of(
+            self.family, sample, variable, power, self.panel._intercept
+        )
+
+    def _regressors(self, power: Array) -> Standardised:
+        """Every column of the design, `(k, T, n)`, with its centre and scale."""
+        design = self.panel._design(intercept=True)
+        centres, scales = jnp.zeros(len(design)), jnp.ones(len(design))
+        if not self.positions:
+            return Standardised(design, centres, scales)
+        rows = np.array(self.positions) + self.panel._intercept
+        chosen = jax.vmap(lambda column: self._standardise(column, column, power))(
+            design[rows]
+        )
+        whole = zip((design, centres, scales), chosen, strict=True)
+        return Standardised(*(full.at[rows].set(part) for full, part in whole))
+
+    def _scales(self, power: Array) -> tuple[Standardised, Array, Array]:
+        _, centres, scales = self._regressors(power)
+        return self._standardise(self.panel.y, self.panel.y, power), centres, scales
+
+    def _linear(self, power: Array) -> ComponentsLikelihood:
+        y = self._standardise(self.panel.y, self.panel.y, power).values
+        columns = stack_columns(jnp, y, y, self._regressors(power).values, self.lags)
+        weights = self.panel.weights._operator()
+        return ComponentsLikelihood.of(
+            columns, self.lags, weights, self.errors, self.basis
+        )
+
+    def _log_jacobian(self, power: Array) -> Array:
+        y = self.panel.y
+        modelled = y[len(self.lags) :]
+        slopes = jax.jvp(
+            lambda values: self._standardise(y, values, power).values,
+            (modelled,),
+            (jnp.ones_like(modelled),),
+        )[1]
+        return jnp.log(jnp.abs(slopes)).sum()
+
+    def _rough_profile(self, power: Array) -> Array:
+        likelihood = self._linear(power)
+        profiles = jax.vmap(
+            lambda scale: likelihood.rough_profile({"unit_scale": scale})
+        )
+        return profiles(_UNIT_SCALES).max() + self._log_jacobian(power)
+
+
+def _variances(params: Params, factor: Array) -> Params:
+    return {name: params[name] * factor for name in ("sigma2", "sigma2_unit")}

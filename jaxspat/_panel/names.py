@@ -1,0 +1,16 @@
+"""The names of a panel's regressors."""
+
+from itertools import accumulate
+
+
+def squeezed(name: str) -> str:
+    """A term's text without its spaces, which do not matter in a formula."""
+    return "".join(name.split())
+
+
+def durbin_argument(name: str) -> str | None:
+    """`a` for the name `W(a)`; None for any other."""
+    if not (name.startswith("W(") and name.endswith(")")):
+        return None
+    depths = accumulate((c == "(") - (c == ")") for c in name[1:-1])
+    return name[2:-1] if min(depths) > 0 else None
