@@ -1,0 +1,163 @@
+"""log|I - cW| for a large sparse W: exact factorisations, interpolated in pure JAX.
+
+In z = log((c - low) / (high - c)) / 2 the singularities at the ends of the range move
+far from the real line, so polynomials in z converge fast. Eight wide pieces cover the
+range. They start as a cheap approximation, and narrow exact patches are laid over
+them where an estimate lands.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from numpy.polynomial import chebyshev
+
+_PIECES, _PIECE_RADIUS, _PIECE_NODES = 8, 0.6, 16
+_PATCHES, _PATCH_RADIUS, _PATCH_NODES = 8, 0.03, 6
+_REACH = _PIECES * _PIECE_RADIUS
+_CENTRES = np.linspace(_PIECE_RADIUS - _REACH, _REACH - _PIECE_RADIUS, _PIECES)
+# Factorisations run side by side only while their total size stays modest.
+_UNITS_AT_ONCE = 600_000
+
+
+class LogdetTable(NamedTuple):
+    """Polynomial coefficients, lowest power first."""
+
+    ends: Float[Array, " 2"]
+    pieces: Float[Array, "pieces nodes"]
+    patch_centres: Float[Array, " patches"]
+    patches: Float[Array, "patches nodes"]
+    patch_offsets: Float[Array, "patches 2"]
+    """A patch less the pieces at its two edges: added beyond them, to avoid a jump."""
+
+    def __call__(self, c: ArrayLike) -> Array:
+        z = 0.5 * jnp.log((c - self.ends[0]) / (self.ends[1] - c))
+        piece = jnp.argmin(jnp.abs(z - _CENTRES))
+        patch = jnp.argmin(jnp.abs(z - self.patch_centres))
+        near = (z - jnp.asarray(self.patch_centres)[patch]) / _PATCH_RADIUS
+        wide = (z - jnp.asarray(_CENTRES)[piece]) / _PIECE_RADIUS
+        is_patched = jnp.abs(near) <= 1
+        offset = jnp.asarray(self.patch_offsets)[patch, (near > 0).astype(int)]
+        outside = jnp.asarray(self.pieces)[piece].at[0].add(offset)
+        inside = jnp.pad(
+            jnp.asarray(self.patches)[patch], (0, _PIECE_NODES - _PATCH_NODES)
+        )
+        coefficients = jnp.where(is_patched, inside, outside)
+        t = jnp.where(is_patched, near, jnp.where(jnp.abs(wide) < 1.01, wide, jnp.nan))
+        return (coefficients * t ** np.arange(_PIECE_NODES)).sum()
+
+
+class LogdetBuilder:
+    """The factorisations made so far for one matrix, and the table they give."""
+
+    def __init__(
+        self,
+        matrix: Any,
+        ends: np.ndarray,
+        approximate: Callable[[np.ndarray], np.ndarray],
+    ) -> None:
+        self._matrix, self._ends, self._approximate = matrix, ends, approximate
+        self._pieces = self._interpolate(
+            approximate, _CENTRES, _PIECE_RADIUS, _PIECE_NODES
+        )
+        self._is_complete = False
+        self._patches: deque[tuple[float, np.ndarray, np.ndarray]] = deque(
+            maxlen=_PATCHES
+        )
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The part of the admissible range that the table covers."""
+        return self._coefficient(np.array([-_REACH, _REACH]))
+
+    def is_exact(self, points: Sequence[float]) -> bool:
+        """Whether the table is exact at every one of `points` that it covers."""
+        return all(map(self._is_patched, self._positions(points)))
+
+    def table(self, near: Sequence[float] | None) -> LogdetTable:
+        """A table that is exact close to each of `near`, or everywhere for None."""
+        if near is None and not self._is_complete:
+            self._pieces = self._interpolate(
+                self._exact, _CENTRES, _PIECE_RADIUS, _PIECE_NODES
+            )
+            self._is_complete = True
+            self._patches.clear()
+        for z in self._positions(near or ()):
+            self._patch(z)
+        unused = (1e6, np.zeros(_PATCH_NODES), np.zeros(2))
+        slots = [*self._patches, *[unused] * (_PATCHES - len(self._patches))]
+        return LogdetTable(
+            self._ends, self._pieces, *map(np.array, zip(*slots, strict=True))
+        )  # type: ignore[arg-type]
+
+    def _positions(self, points: Sequence[float]) -> np.ndarray:
+        c, (low, high) = np.array(points, dtype=float), self.bounds
+        c = c[(low <= c) & (c <= high)]
+        return 0.5 * np.log((c - self._ends[0]) / (self._ends[1] - c))
+
+    def _coefficient(self, z: np.ndarray) -> np.ndarray:
+        low, high = self._ends
+        return (low + high + (high - low) * np.tanh(z)) / 2
+
+    def _is_patched(self, z: float) -> bool:
+        return self._is_complete or any(
+            abs(z - centre) < 0.9 * _PATCH_RADIUS for centre, _, _ in self._patches
+        )
+
+    def _patch(self, z: float) -> None:
+        if self._is_complete:
+            return
+        if self._is_patched(z):
+            # Move the patch to the back, so that those added next do not push it out.
+            position = int(np.argmin([abs(z - patch[0]) for patch in self._patches]))
+            patch = self._patches[position]
+            del self._patches[position]
+            self._patches.append(patch)
+            return
+        (fitted,) = self._interpolate(
+            self._exact, np.array([z]), _PATCH_RADIUS, _PATCH_NODES
+        )
+        edges = np.array([-1.0, 1.0])
+        rough = self._approximate(self._coefficient(z + _PATCH_RADIUS * edges))
+        self._patches.append((z, fitted, np.polyval(fitted[::-1], edges) - rough))
+
+    def _interpolate(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        centres: np.ndarray,
+        radius: float,
+        count: int,
+    ) -> np.ndarray:
+        nodes = chebyshev.chebpts1(count)
+        values = function(self._coefficient(centres[:, None] + radius * nodes).ravel())
+        return np.linalg.solve(
+            np.vander(nodes, increasing=True), values.reshape(-1, count).T
+        ).T
+
+    def _exact(self, coefficients: np.ndarray) -> np.ndarray:
+        import scipy.sparse
+        from scipy.sparse.linalg import splu
+
+        n = self._matrix.shape[0]
+        # The transpose of CSR is CSC without a copy, and has the same determinant.
+        identity, transposed = scipy.sparse.eye_array(n, format="csc"), self._matrix.T
+
+        def logdet(c: float) -> float:
+            factors = splu(
+                identity - c * transposed,
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=1e-3,
+                panel_size=8,
+                relax=2,
+                options={"SymmetricMode": True, "Equil": False},
+            )
+            return float(np.log(np.abs(factors.U.diagonal())).sum())
+
+        workers = max(1, min(os.cpu_count() or 1, _UNITS_AT_ONCE // n))
+        with ThreadPoolExecutor(workers) as pool:
+            return np.array(list(pool.map(logdet, coefficients)))
