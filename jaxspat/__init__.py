@@ -8,6 +8,7 @@ from jaxspat._messages import DataWarning, FitWarning
 from jaxspat._models.box_cox import BoxCox
 from jaxspat._models.dynamic import Dynamic
 from jaxspat._models.fixed_effects import FixedEffects
+from jaxspat._models.learned_weights import DistanceDecay, LearnedWeights
 from jaxspat._models.model import Model
 from jaxspat._models.random_effects import RandomEffects
 from jaxspat._models.run import estimate
@@ -16,6 +17,9 @@ from jaxspat._results.fit import fit
 from jaxspat._results.inference import HypothesisTest
 from jaxspat._results.result import Result
 from jaxspat._runtime import enable_compilation_cache
+from jaxspat._simulation.bootstrap import Bootstrap, bootstrap
+from jaxspat._simulation.monte_carlo import monte_carlo
+from jaxspat._simulation.study import Study
 from jaxspat._weights.weights import Weights, logdet
 
 if TYPE_CHECKING:
@@ -24,23 +28,29 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bootstrap",
     "BoxCox",
     "DataWarning",
+    "DistanceDecay",
     "Dynamic",
     "Estimate",
     "FitWarning",
     "FixedEffects",
     "HypothesisTest",
+    "LearnedWeights",
     "Model",
     "Panel",
     "RandomEffects",
     "Result",
+    "Study",
     "Weights",
+    "bootstrap",
     "datasets",
     "enable_compilation_cache",
     "estimate",
     "fit",
     "logdet",
+    "monte_carlo",
 ]
 
 # Loaded on first use, to keep the import short.

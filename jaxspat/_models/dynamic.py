@@ -12,7 +12,7 @@ from jaxspat._estimation.newton import Optimum
 from jaxspat._estimation.sweep import invert
 from jaxspat._models import checks
 from jaxspat._models.builtin import option
-from jaxspat._models.dynamic_bias import FixedTLikelihood, analytic_bias
+from jaxspat._models.dynamic_bias import FixedTLikelihood, long_panel_scalar
 from jaxspat._models.fixed_effects import WithinModel
 from jaxspat._models.regression import LAGS
 from jaxspat._models.within import WithinLikelihood
@@ -130,7 +130,8 @@ class Dynamic(WithinModel):
 def _corrected(likelihood: WithinLikelihood, raw: Optimum, cov: str) -> Estimate:
     """Equations 32 and 33: add the inverse expected information times the bias."""
     inverse, definite = invert(likelihood.information(raw.point), raw.free)
-    point = raw.point + inverse @ analytic_bias(likelihood, raw.point)
+    bias = jax.grad(lambda x: long_panel_scalar(likelihood, likelihood.params(x)))
+    point = raw.point + inverse @ bias(raw.point)
     low, high = likelihood.box()
     is_sound = raw.converged & definite & ((low <= point) & (point <= high)).all()
     moved = raw._replace(point=point, converged=is_sound)

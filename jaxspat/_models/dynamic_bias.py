@@ -26,13 +26,9 @@ from jaxspat._weights.operators import Operator, Spectrum
 Potential = Callable[[WithinLikelihood, Params], Array]
 
 
-def analytic_bias(likelihood: WithinLikelihood, point: Point) -> Point:
-    """Minus the expected score at `point`, to order 1/T and 1/n."""
-
-    def scalar(x: Point) -> Array:
-        return _bias_scalar(likelihood, likelihood.params(x), _long_panel_potential)
-
-    return jax.grad(scalar)(point)
+def long_panel_scalar(likelihood: WithinLikelihood, params: Params) -> Array:
+    """The scalar whose gradient is minus the expected score, to order 1/T and 1/n."""
+    return _bias_scalar(likelihood, params, _long_panel_potential)
 
 
 class FixedTLikelihood(WithinLikelihood):

@@ -1,5 +1,6 @@
 """The names of a panel's regressors."""
 
+from collections.abc import Sequence
 from itertools import accumulate
 
 
@@ -14,3 +15,12 @@ def durbin_argument(name: str) -> str | None:
         return None
     depths = accumulate((c == "(") - (c == ")") for c in name[1:-1])
     return name[2:-1] if min(depths) > 0 else None
+
+
+def durbin_sources(names: Sequence[str]) -> dict[int, int | None]:
+    """For each Durbin term's position, that of the term it lags, if it is there."""
+    positions = {squeezed(name): j for j, name in enumerate(names)}
+    arguments = {j: durbin_argument(name) for j, name in enumerate(names)}
+    return {
+        j: positions.get(squeezed(a)) for j, a in arguments.items() if a is not None
+    }

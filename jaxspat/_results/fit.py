@@ -5,10 +5,12 @@ from typing import Any
 
 from jaxspat._messages import FitWarning
 from jaxspat._models import checks
+from jaxspat._models.builtin import BuiltinModel
 from jaxspat._models.model import Model
 from jaxspat._models.run import check_call, estimate_on_host
 from jaxspat._panel.arrays import check_finite
 from jaxspat._panel.panel import Panel
+from jaxspat._results.naming import check_distinct
 from jaxspat._results.result import Result
 from jaxspat._runtime import is_traced
 
@@ -38,6 +40,9 @@ def fit(
             "fit cannot run under jit, vmap or grad. Use jaxspat.estimate."
         )
     check_finite(panel)
+    if isinstance(model, BuiltinModel):
+        intercept = ("Intercept",) * (model._has_intercept() and panel._intercept)
+        check_distinct([*intercept, *panel.names, *model._roles()])
     if cov == "driscoll_kraay":
         checks.check_periods(panel, 4, "cov='driscoll_kraay'")
     model._check(panel, cov)

@@ -18,7 +18,7 @@ from jaxspat._estimation.objective import Params
 from jaxspat._messages import listing
 from jaxspat._models import process
 from jaxspat._models.model import Model, is_dynamic
-from jaxspat._panel.names import durbin_argument, squeezed
+from jaxspat._panel.names import durbin_argument, durbin_sources, squeezed
 from jaxspat._panel.panel import Panel
 from jaxspat._results.inference import delta_covariance, inference_table, linearise
 from jaxspat._results.stability import require_stable
@@ -146,6 +146,11 @@ def impact_table(
         unit_rows,
         model._elasticity(panel, terms.names) if elasticity else None,
     )
+    if result.converged and not np.isfinite(values).all():
+        raise ValueError(
+            "The impacts overflow, or lie too close to a unit root to be computed. Use "
+            "a shorter horizon."
+        )
     errors = np.sqrt(np.diagonal(delta_covariance(jacobian, result._estimate.cov)))
     levels: dict[str, Any] = {"term": terms.names, "effect": EFFECTS}
     if every_horizon:
@@ -181,9 +186,8 @@ def _checked_terms(result: "Result") -> Terms:
         raise ValueError(
             'Impacts need regressors, and a parameter "beta" with a slope for each.'
         )
-    positions = {squeezed(name): j for j, name in enumerate(panel.names)}
-    for j, name in enumerate(panel.names):
-        source = positions.get(squeezed(durbin_argument(name) or ""))
+    for j, source in durbin_sources(panel.names).items():
+        name = panel.names[j]
         if source is not None and result._fitted_panel is panel:
             x = np.asarray(panel.x)
             gap = np.abs(panel.weights.lag(x[..., source]) - x[..., j]).max()

@@ -1,5 +1,6 @@
 """Labels for the entries of a `params` dict."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -40,12 +41,7 @@ class Layout(NamedTuple):
             range(len(flat)), key=lambda j: ranks.get(flat[j][0], len(ranks))
         )
         names = tuple(flat[j][1] for j in order)
-        if len(set(names)) < len(names):
-            repeated = sorted({name for name in names if names.count(name) > 1})
-            raise ValueError(
-                f"The regressor {listing(repeated)} has the name of one of the model's "
-                "parameters. Rename it."
-            )
+        check_distinct(names)
         return cls(names, np.array(order, dtype=int), slopes)
 
     def values(self, params: Params, batch: tuple[int, ...] = ()) -> np.ndarray:
@@ -58,6 +54,14 @@ class Layout(NamedTuple):
         """Rows that select `names` from the flattened `params`; zero for absent ones."""
         flat = np.array(self.names, dtype=object)[np.argsort(self.order)]
         return np.array([flat == name for name in names], dtype=float)
+
+
+def check_distinct(names: Sequence[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(
+            f"The regressor {listing(repeated)} has the name of one of the model's "
+            "parameters. Rename it."
+        )
 
 
 def _labels(key: str, value: Any) -> list[str]:

@@ -16,7 +16,9 @@ from jaxspat._models.model import Decomposition, Model, is_dynamic
 from jaxspat._panel.panel import Panel
 from jaxspat._results.coefficients import Coefficients
 from jaxspat._results.impacts import impact_table
+from jaxspat._results.influence import influence
 from jaxspat._results.naming import Layout
+from jaxspat._results.parts import within_between
 from jaxspat._results.stability import ErrorCorrection, Stability, explosion, stability
 from jaxspat._results.summary import Summary
 from jaxspat._runtime import host_program
@@ -164,6 +166,29 @@ class Result(Coefficients):
     def error_correction(self) -> ErrorCorrection:
         """A spatially cointegrated fit, in error correction form."""
         return ErrorCorrection(self)
+
+    def influence(self, regressor: str | None = None) -> pd.DataFrame:
+        """The derivative of each estimate with respect to each observation.
+
+        It comes from the implicit function theorem, bias correction included.
+
+        Args:
+            regressor: The regressor to move, with its Durbin term; by default the
+                response.
+
+        Returns:
+            A frame with a row for each (unit, period) and a column a parameter.
+        """
+        return influence(self, regressor)
+
+    def within_between(self) -> dict[str, "Result"]:
+        """A random-effects fit's two parts, as the fits "within" and "between".
+
+        The first uses deviations from unit means and the second the means; each leaves
+        out the regressors it cannot identify. Random effects average the two, weighted
+        by their information (Lee and Yu, 2010, section 2.3).
+        """
+        return within_between(self)
 
     def summary(self) -> Summary:
         """A table of the estimates: text to print, which a notebook shows as HTML."""

@@ -92,8 +92,11 @@ class _Lags:
 
     def is_on_circle(self, position: int) -> bool:
         """Whether a root cannot be told from 1, or from -1 if it is negative."""
-        w, sign = self.eigenvalues[position].real, np.sign(self.roots[position].real)
-        return self.is_plausible([[1, w, sign * w]], [sign])
+        w, root = self.eigenvalues[position].real, self.roots[position].real
+        gap = (root - np.sign(root)) * (1 - self.values[2] * w)
+        # time_lag + w space_time_lag + root w spatial_lag equals the root, and holding
+        # the root in it fixed gives the root's own variance, up to the factor in `gap`.
+        return self.is_plausible([[1, w, root * w]], [root - gap])
 
     def regime(self) -> str:
         rows = [[1.0, 0.0, 0.0], [0.0, 1.0, 1.0]][: 1 + self.is_spatial]

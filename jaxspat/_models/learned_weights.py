@@ -1,0 +1,237 @@
+"""Weights that are estimated together with a model's other parameters."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxspat._estimation.estimate import Estimate, report
+from jaxspat._estimation.maximise import evaluate, maximise
+from jaxspat._estimation.objective import Params, Point, inside
+from jaxspat._messages import listing
+from jaxspat._models import checks
+from jaxspat._models.dynamic import Dynamic
+from jaxspat._models.dynamic_bias import long_panel_scalar
+from jaxspat._models.model import ROLES, Decomposition, Model
+from jaxspat._models.random_effects import DENSE_COMPONENTS_LIMIT
+from jaxspat._panel.names import durbin_sources
+from jaxspat._panel.panel import WEIGHTS_OF_ROLE, Panel
+from jaxspat._runtime import host_program, require_x64
+from jaxspat._weights.operators import Needs, freeze
+from jaxspat._weights.weights import Weights
+
+
+class DistanceDecay(eqx.Module):
+    """Row-standardised weights exp(-theta d), as a function of the distances d.
+
+    Args:
+        theta: The starting value. One over the typical distance to a nearest
+            neighbour is a good one.
+    """
+
+    theta: Any
+
+    def __init__(self, theta: ArrayLike) -> None:
+        self.theta = theta if isinstance(theta, jax.Array) else np.asarray(theta, float)
+
+    def __call__(self, distances: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        is_own = np.eye(len(distances), dtype=bool)
+        return jax.nn.softmax(
+            jnp.where(is_own, -np.inf, -self.theta * distances), axis=1
+        )
+
+
+class LearnedWeights(Model):
+    """A model whose W is the output of an Equinox module, fitted by likelihood.
+
+    Every floating-point array in the module is a parameter, named by its attribute,
+    and gets a standard error. Durbin terms follow the learned W. The panel's own
+    weights give only the units' labels and order. At most 3,000 units.
+
+    Args:
+        model: Any model with a likelihood. The analytic correction of `Dynamic`
+            extends to the module's parameters, and uses the observed information.
+        module: Called as `module(*inputs)`, it returns a `Weights` or an `(n, n)`
+            matrix with a zero diagonal. Its arrays are the starting values.
+        inputs: Fixed arrays, such as distances, in the order of `panel.units`.
+    """
+
+    model: Model
+    module: Any
+    inputs: tuple[Any, ...]
+    _durbin: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    def __init__(self, model: Model, module: Any, *inputs: Any) -> None:
+        if any(hasattr(value, "columns") for value in inputs):
+            raise ValueError(
+                "An input is a frame, whose labels would be ignored. Pass an array in "
+                "the order of panel.units."
+            )
+        self.model, self.module, self.inputs, self._durbin = model, module, inputs, ()
+
+    def __check_init__(self) -> None:
+        if not self._module_params():
+            raise ValueError(
+                "The module has no floating-point array to estimate. Store its "
+                "parameters as arrays, such as jnp.array(1.0)."
+            )
+        if taken := self._module_params().keys() & {"beta", *ROLES}:
+            raise ValueError(
+                f"The module's {listing(taken)} is also a role. Rename it."
+            )
+        if getattr(self.model, "correction", None) == "score":
+            raise ValueError('LearnedWeights takes correction="analytic" or "none".')
+
+    def loglik(self, params: Params, panel: Panel) -> Float[Array, ""]:
+        """The model's log-likelihood, at the weights that `params` give."""
+        require_x64()
+        bound = self._resolved(panel)
+        return bound.model.loglik(self._own(params), bound._panel_at(params, panel))
+
+    def initial(self, panel: Panel) -> Params:
+        """The module as given, and the model's estimates at its weights."""
+        bound, given = self._resolved(panel), self._module_params()
+        objective = bound.model._objective(freeze(bound._panel_at(given, panel)))
+        return objective.params(maximise(objective).point) | given
+
+    def bounds(self, panel: Panel) -> dict[str, tuple[Any, Any]]:
+        """The model's own, at the starting weights."""
+        start = freeze(self._resolved(panel)._panel_at(self._module_params(), panel))
+        names = jax.eval_shape(lambda: self.initial(panel))
+        return {
+            role: tuple(inside(getattr(start, attribute)._operator().bounds))
+            for role, attribute in WEIGHTS_OF_ROLE.items()
+            if role in names
+        } | self.model.bounds(start)
+
+    def concentrate(self, params: Params, panel: Panel) -> Params:
+        """`params`, with the model's closed forms applied at the current weights."""
+        bound = self._resolved(panel)
+        objective = bound.model._objective(bound._panel_at(params, panel))
+        return params | objective.params(objective.concentrate(objective.point(params)))
+
+    def simulate(
+        self, key: PRNGKeyArray, params: Params, panel: Panel, **options: Any
+    ) -> Panel:
+        """`panel`, with a response drawn at the weights that `params` give."""
+        require_x64()
+        bound = self._resolved(panel)
+        learned = bound._panel_at(params, panel)
+        return panel.replace(
+            y=bound.model.simulate(key, self._own(params), learned, **options).y
+        )
+
+    def _module_params(self) -> Params:
+        return {
+            jax.tree_util.keystr(path).lstrip("."): leaf
+            for path, leaf in jax.tree.leaves_with_path(self.module)
+            if eqx.is_inexact_array(leaf)
+        }
+
+    def _own(self, params: Params) -> Params:
+        return {k: v for k, v in params.items() if k not in self._module_params()}
+
+    def _matrix(self, params: Params) -> Float[Array, "n n"]:
+        def fill(path: Any, leaf: Any) -> Any:
+            name = jax.tree_util.keystr(path).lstrip(".")
+            return (
+                jnp.asarray(params[name], float) if eqx.is_inexact_array(leaf) else leaf
+            )
+
+        output = jax.tree.map_with_path(fill, self.module)(*self.inputs)
+        return jnp.asarray(output.to_dense() if isinstance(output, Weights) else output)
+
+    def _resolved(self, panel: Panel) -> "LearnedWeights":
+        sources = durbin_sources(panel.names)
+        if lone := [panel.names[j] for j, source in sources.items() if source is None]:
+            raise ValueError(
+                f"{listing(lone)} cannot follow the learned weights without the term "
+                "itself. Add that to the formula."
+            )
+        resolved = eqx.tree_at(lambda m: m.model, self, self.model._resolved(panel))
+        object.__setattr__(resolved, "_durbin", self._durbin or tuple(sources.items()))
+        return resolved
+
+    def _needs(self, cov: str = "hessian") -> Needs:
+        return Needs(dense=True)
+
+    def _panel_at(self, params: Params, panel: Panel) -> Panel:
+        matrix, x = self._matrix(params), jnp.asarray(panel.x)
+        for column, source in self._durbin:
+            x = x.at[..., column].set(x[..., source] @ matrix.T)
+        needs = self.model._needs()._replace(logdet=True, dense=True)
+        return panel._updated(_x=x, _weights=Weights._unchecked(matrix))._prepared(
+            needs
+        )
+
+    def _fitted_panel(self, params: Params, panel: Panel) -> Panel:
+        wanted = {name: params[name] for name in self._module_params()}
+        weights, x = Weights(_matrix(self, wanted), panel.units), np.array(panel.x)
+        if weights.n != x.shape[1]:
+            raise ValueError(f"The module gives {weights.n} units, not {x.shape[1]}.")
+        for column, source in self._resolved(panel)._durbin:
+            x[..., column] = weights.lag(x[..., source])
+        return panel.replace(x=x, weights=weights)
+
+    def _check_structure(self, panel: Panel) -> None:
+        checks.check_constant_weights(
+            panel, "weights", "LearnedWeights", "Pass one Weights."
+        )
+        checks.check_dense_size(
+            panel, "LearnedWeights", "fixed weights", DENSE_COMPONENTS_LIMIT
+        )
+        self.model._check_structure(panel)
+
+    def _check(self, panel: Panel, cov: str) -> None:
+        n = panel.y.shape[1]
+        if fixed := [k for k, v in self._module_params().items() if v.size >= n * n]:
+            raise ValueError(
+                f"The module's {listing(fixed)} would be estimated, entry by entry. Pass "
+                "fixed arrays as inputs: LearnedWeights(model, module, distances)."
+            )
+        self.model._check(self._fitted_panel(self._module_params(), panel), cov)
+
+    def _estimate(self, panel: Panel, cov: str, optimizer: Any) -> Estimate:
+        objective, model = self._objective(panel), self.model
+        raw = maximise(objective, optimizer)
+        if not isinstance(model, Dynamic) or model.correction == "none":
+            return report(objective, raw, raw.inverse)
+
+        def scalar(point: Point) -> Array:
+            params = objective.params(point)
+            return long_panel_scalar(
+                model._reduced(self._panel_at(params, panel)), params
+            )
+
+        moved = evaluate(
+            objective, raw.point + raw.inverse @ jax.grad(scalar)(raw.point), raw
+        )
+        estimate = report(objective, moved, moved.inverse)
+        return dataclasses.replace(estimate, uncorrected=objective.params(raw.point))
+
+    def _decompose(self, params: Params, panel: Panel) -> Decomposition:
+        return self.model._decompose(self._own(params), self._panel_at(params, panel))
+
+    def _linear_panel(self, params: Params, panel: Panel) -> Panel:
+        return self.model._linear_panel(params, panel)
+
+    def _original_scale(self, params: Params, values: Array) -> Array:
+        return self.model._original_scale(params, values)
+
+    def _nobs(self, panel: Panel) -> int:
+        return self.model._nobs(self._fitted_panel(self._module_params(), panel))
+
+    def _slope_names(self, panel: Panel, count: int) -> tuple[str, ...]:
+        return self.model._slope_names(panel, count)
+
+    def _title(self) -> str:
+        return f"LearnedWeights({self.model._title()}, {type(self.module).__name__})"
+
+
+@host_program
+def _matrix(model: LearnedWeights, params: Params) -> Float[Array, "n n"]:
+    return model._matrix(params)

@@ -1,0 +1,74 @@
+"""The sensitivity of the estimates to each observation."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxspat._messages import listing
+from jaxspat._models.model import Model
+from jaxspat._panel.names import durbin_sources, squeezed
+from jaxspat._panel.panel import Panel
+from jaxspat._runtime import host_program
+
+if TYPE_CHECKING:
+    from jaxspat._results.result import Result
+
+
+def influence(result: "Result", regressor: str | None) -> pd.DataFrame:
+    model, panel = result.model, result.panel
+    if not result.converged:
+        raise ValueError(
+            "The fit did not converge, so its estimates have no derivative."
+        )
+    columns = None if regressor is None else _columns(panel, regressor)
+    prepared = panel._prepared(model._needs(), model._logdet_points(result._estimate))
+    jacobian, again = _jacobian(result._resolved_model, prepared, columns)
+    order = result._layout.order
+    gaps = np.abs(again[order] - result.params.to_numpy())
+    if (gaps > 1e-4 * result.std_errors.to_numpy()).any():
+        raise ValueError(
+            "Newton's method does not reach the estimates that this fit's optimizer "
+            "found. Differentiate jaxspat.estimate(model, panel, optimizer=...) itself."
+        )
+    series = [
+        result._long(jacobian[j], name)
+        for j, name in zip(order, result._layout.names, strict=True)
+    ]
+    return pd.concat(series, axis=1).rename_axis(columns="term")
+
+
+def _columns(panel: Panel, regressor: str) -> tuple[int, ...]:
+    """The regressor's position, then that of its Durbin term if it has one."""
+    names = [squeezed(name) for name in panel.names]
+    if squeezed(regressor) not in names:
+        raise ValueError(
+            f"There is no regressor {regressor!r}; there are {listing(panel.names, 20)}."
+        )
+    own = names.index(squeezed(regressor))
+    return (
+        own,
+        *(j for j, source in durbin_sources(panel.names).items() if source == own),
+    )
+
+
+@host_program
+def _jacobian(
+    model: Model, panel: Panel, columns: tuple[int, ...] | None
+) -> tuple[Array, Array]:
+    def estimates(change: Array) -> tuple[Array, Array]:
+        if columns is None:
+            moved = panel._updated(_y=panel.y + change)
+        else:
+            x = panel.x.at[..., columns[0]].add(change)
+            for durbin in columns[1:]:
+                x = x.at[..., durbin].add(panel.weights.lag(change))
+            moved = panel._updated(_x=x)
+        flat = ravel_pytree(model._estimate(moved, "hessian", None).params)[0]
+        return flat, flat
+
+    return jax.jacrev(estimates, has_aux=True)(jnp.zeros_like(panel.y))

@@ -1,0 +1,129 @@
+"""Hausman's test of random against fixed effects."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxspat._estimation.objective import Params
+from jaxspat._estimation.sweep import invert
+from jaxspat._messages import listing
+from jaxspat._models import checks
+from jaxspat._models.builtin import BuiltinModel
+from jaxspat._models.fixed_effects import FixedEffects
+from jaxspat._models.random_effects import DENSE_COMPONENTS_LIMIT, RandomEffects
+from jaxspat._panel.effects import Removal
+from jaxspat._panel.panel import Panel
+from jaxspat._results.inference import HypothesisTest, chi_squared_test
+from jaxspat._results.naming import Layout
+from jaxspat._results.result import Result
+from jaxspat._runtime import host_program
+
+# The share of a variance that random effects must save for it to count as a direction.
+_RANK_TOLERANCE = 1e-8
+
+
+def hausman(fixed: Result, random: Result) -> HypothesisTest:
+    """Test that random effects are independent of the regressors.
+
+    The statistic is d' (V_fixed - V_random)^-1 d, where d is the difference in the
+    slopes and spatial coefficients that both fits have. Each V is an inverse expected
+    information at the random-effects estimates, so that the difference is positive
+    definite (Lee and Yu, 2010, section 2.3). Directions in which unit means carry no
+    information, such as period dummies, are not counted. At most 3,000 units.
+
+    Args:
+        fixed: A `FixedEffects` fit.
+        random: A `RandomEffects` fit to the same data, with the same `lag`, `error`
+            and `effects`. It may add regressors that the fixed effects would absorb.
+    """
+    _check_pair(fixed, random)
+    model, panel = fixed.model, fixed.panel
+    assert isinstance(model, FixedEffects)
+    within = FixedEffects(model.lag, model.error, model.effects)
+    within._check(panel, "information")
+    common = [name for name in fixed.params.index if name != "sigma2"]
+    at = {role: random._params[role] for role in within._roles()}
+    at["beta"] = random.params[list(panel.names)].to_numpy()
+
+    def variance(model: BuiltinModel, panel: Panel, params: Params) -> np.ndarray:
+        prepared = panel._prepared(model._needs()._replace(dense=True))
+        picks = Layout.of(model, panel, params).picks(common)
+        return picks @ _inverse_information(model, params, prepared) @ picks.T
+
+    larger = variance(within, panel, at)
+    smaller = variance(random.model, random.panel, random._params)  # type: ignore[arg-type]
+    whitener = np.linalg.inv(np.linalg.cholesky(larger))
+    savings, directions = np.linalg.eigh(whitener @ (larger - smaller) @ whitener.T)
+    gaps = (
+        directions.T
+        @ whitener
+        @ (fixed.params[common] - random.params[common]).to_numpy()
+    )
+    counted = savings > _RANK_TOLERANCE
+    if not counted.any():
+        raise ValueError(
+            "The unit means say nothing of the parameters that both fits have, so the "
+            "two estimators are the same and there is nothing to test."
+        )
+    statistic = (gaps[counted] ** 2 / savings[counted]).sum()
+    return chi_squared_test("Hausman test of random effects", statistic, counted.sum())
+
+
+@host_program
+def _inverse_information(model: BuiltinModel, params: Params, panel: Panel) -> Array:
+    objective = model._reduced(panel)
+    point = objective.point(params)
+    inverse = invert(objective.information(point), ~jnp.asarray(objective.idle(point)))[
+        0
+    ]
+    jacobian = jax.jacfwd(lambda x: ravel_pytree(objective.params(x))[0])(point)
+    return jacobian @ inverse @ jacobian.T
+
+
+def _check_pair(fixed: Result, random: Result) -> None:
+    within, full = getattr(fixed, "model", None), getattr(random, "model", None)
+    if not isinstance(within, FixedEffects) or not isinstance(full, RandomEffects):
+        raise ValueError(
+            "hausman(fixed, random) takes a FixedEffects fit, then a RandomEffects fit."
+        )
+    options = ("lag", "error", "effects")
+    if differing := [o for o in options if getattr(within, o) != getattr(full, o)]:
+        raise ValueError(
+            f"The two models differ in {listing(differing)}. Make them agree."
+        )
+    if full.serial:
+        raise ValueError("FixedEffects has no serial error: refit with serial=False.")
+    if not (fixed.converged and random.converged):
+        raise ValueError("Hausman's test needs two fits that converged.")
+    checks.check_dense_size(
+        fixed.panel, "hausman", "a subsample", DENSE_COMPONENTS_LIMIT
+    )
+    _check_same_data(fixed.panel, random.panel, within._removal())
+
+
+def _check_same_data(within: Panel, full: Panel, removal: Removal) -> None:
+    if absent := [name for name in within.names if name not in full.names]:
+        raise ValueError(f"The random-effects fit lacks {listing(absent)}. Add it.")
+    shared = [full.names.index(name) for name in within.names]
+    if not (
+        np.array_equal(within.y, full.y)
+        and np.array_equal(within.x, full.x[..., shared])
+    ):
+        raise ValueError(
+            "The two fits have different data. Fit both to the same sample."
+        )
+    for attribute in ("weights", "error_weights"):
+        each = (panel._each_weights(attribute) for panel in (within, full))
+        (first, *others), (second,) = each
+        if others or abs(first.to_sparse() - second.to_sparse()).max() > 1e-12:
+            raise ValueError(f"The two fits have different {attribute}. Use the same.")
+    for j, name in enumerate(full.names):
+        column = full.x[..., j]
+        varies = np.abs(removal.apply(column)).max() > 1e-10 * np.abs(column).max()
+        if varies and j not in shared:
+            raise ValueError(
+                f"{name!r} is not absorbed by the effects, yet only the random-effects "
+                "fit has it. Add it to the fixed-effects fit."
+            )
