@@ -1,15 +1,24 @@
 """Run a pure function of a random key many times, as one compiled program."""
 
+import contextlib
+import dataclasses
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
+
+from jaxspat._simulation.checkpoint import Checkpoint, Identity
+from jaxspat._simulation.cluster import check_client, run_on_cluster
+from jaxspat._simulation.devices import local_kernel
+from jaxspat._simulation.program import Columns, Program, fixed_settings, trace
 
 Function = Callable[[PRNGKeyArray, Any], Any]
+FilePath = str | os.PathLike[str]
 
 
 def replicate(
@@ -21,12 +30,12 @@ def replicate(
     chunk_size: int | None = None,
     progress: bool = False,
     client: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
 ) -> Any:
     """`function(key, operands)` for each replication, in float64 whatever JAX's mode.
 
-    Replication i gets the key `fold_in(key(seed), i)`. The program is kept for the
-    next call, so everything that can change must come in through `operands`.
+    Replication i gets the key `fold_in(key(seed), i)`. The function's trace is kept
+    for the next call, so everything that can change must come in through `operands`.
 
     Args:
         function: A pure function that returns a pytree of arrays.
@@ -34,30 +43,120 @@ def replicate(
             are static, and must be hashable.
         replications: How many to run.
         seed: The seed of them all.
-        chunk_size: How many a device computes at once.
-        progress: Whether to show a bar.
+        chunk_size: How many a device or core computes at once.
+        progress: Whether to show a bar, if there is a terminal or a notebook.
         client: A Dask client to run the chunks on.
         checkpoint: A file to save finished replications in, and to resume from.
 
     Returns:
         The function's pytree, of NumPy arrays with a leading axis of replications.
     """
-    if client is not None or checkpoint is not None:
-        raise NotImplementedError("client and checkpoint are not available yet.")
-    size = chunk_size or 50
-    with jax.enable_x64(True):
-        chunks = [
-            jax.device_get(
-                _chunk(function, operands, np.int64(seed), start + np.arange(size))
-            )
-            for start in range(0, replications, size)
-        ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:replications], *chunks)
+    plan = Plan(replications, seed, chunk_size, progress, client, checkpoint)
+    return plan.run(lambda key: _call(function, key, operands))
 
 
 @eqx.filter_jit
-def _chunk(function: Function, operands: Any, seed: Array, indices: Array) -> Any:
-    def one(index: Array) -> Any:
-        return function(jax.random.fold_in(jax.random.key(seed), index), operands)
+def _call(function: Function, key: PRNGKeyArray, operands: Any) -> Any:
+    return function(key, operands)
 
-    return jax.vmap(one)(indices)
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How many replications to run, and how; the fields are as in `replicate`."""
+
+    replications: int
+    seed: int
+    chunk_size: int | None = None
+    progress: bool = False
+    client: Any = None
+    checkpoint: FilePath | None = None
+
+    def __post_init__(self) -> None:
+        # fold_in takes 32 bits: later replications would repeat earlier ones.
+        _check_whole("replications", self.replications, 1, 2**32 - 1)
+        _check_whole("seed", self.seed, 0, 2**63 - 1)
+        if self.chunk_size is not None:
+            _check_whole("chunk_size", self.chunk_size, 1, 2**32 - 1)
+        if self.client is not None:
+            check_client(self.client)
+
+    def run(self, function: Callable[[PRNGKeyArray], Any]) -> Any:
+        """`function(key)` for each replication, with its variables as they are now."""
+        with fixed_settings():
+            program, inputs, structure = trace(function)
+            columns = program.empty(self.replications)
+            if self.checkpoint is None:
+                for _ in self._fill(program, inputs, columns, 0):
+                    pass
+            else:
+                self._resume(program, inputs, columns)
+        return jax.tree.unflatten(structure, columns)
+
+    def _resume(self, program: Program, inputs: list[Any], columns: Columns) -> None:
+        def recompute(start: int) -> Columns:
+            kernel = local_kernel(program, self.chunk_size)
+            return kernel.bound_to(inputs, self.seed)(start)
+
+        file = Checkpoint(self.checkpoint, Identity.of(program, inputs, int(self.seed)))
+        done = _copy(file.load(columns, recompute), columns, 0)
+        try:
+            with contextlib.closing(
+                self._fill(program, inputs, columns, done)
+            ) as steps:
+                for done in steps:
+                    file.save_if_due(columns, done)
+        finally:
+            file.save(columns, done)
+
+    def _fill(
+        self, program: Program, inputs: list[Any], columns: Columns, done: int
+    ) -> Generator[int, None, None]:
+        """Compute the replications after the first `done`, yielding their count."""
+        if done == self.replications:
+            return
+        with _progress_bar(self.progress, done, self.replications) as show:
+            kernel = local_kernel(program, self.chunk_size)
+            # A replication keeps its place in its chunk, and so even its rounding.
+            at = done - done % kernel.chunk_size
+            job = (inputs, int(self.seed), at, self.replications)
+            if self.client is None:
+                batches = kernel.run(*job)
+            else:
+                batches = run_on_cluster(self.client, program, kernel, *job)
+            with contextlib.closing(batches):
+                for batch in batches:
+                    at = _copy(batch, columns, at)
+                    yield at
+                    show(at)
+
+
+def _copy(batch: Columns, columns: Columns, start: int) -> int:
+    """Put as much of `batch` as fits in `columns` at `start`, and return its end."""
+    stop = min(start + len(batch[0]), len(columns[0]))
+    for part, column in zip(batch, columns, strict=True):
+        column[start:stop] = part[: stop - start]
+    return stop
+
+
+@contextlib.contextmanager
+def _progress_bar(
+    wanted: bool, done: int, total: int
+) -> Iterator[Callable[[int], Any]]:
+    """A function to call with the number of finished replications."""
+    is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if not (wanted and (is_terminal or "ipykernel" in sys.modules)):
+        yield lambda count: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, initial=done, unit=" replications", leave=False) as bar:
+        yield lambda count: bar.update(count - bar.n)
+
+
+def _check_whole(name: str, value: Any, lowest: int, highest: int) -> None:
+    is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not (is_whole and lowest <= value <= highest):
+        raise ValueError(
+            f"{name} must be a whole number from {lowest} to {highest:,}, "
+            f"not {value!r}."
+        )

@@ -1,0 +1,86 @@
+"""The estimators of a study: each a model, and its view of the drawn panel."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspat._models.model import Model
+from jaxspat._models.run import check_call
+from jaxspat._panel.names import durbin_sources
+from jaxspat._panel.panel import WEIGHTS_OF_ROLE, Panel
+from jaxspat._runtime import frozen_copy, is_traced
+from jaxspat._weights.weights import Weights
+
+
+class Estimator(NamedTuple):
+    model: Model
+    view: Callable[[Panel], Panel]
+
+    def panel(self, drawn: Panel, cov: str) -> Panel:
+        """The panel to estimate on, refused if no draw of it could be fitted."""
+        panel = self.view(drawn)
+        check_call(self.model, panel, cov)
+        if not is_traced([getattr(panel, name) for name in WEIGHTS_OF_ROLE.values()]):
+            with jax.ensure_compile_time_eval():
+                self.model._check(_with_stand_ins(panel), cov)
+        return panel
+
+
+def as_estimators(model: Any) -> dict[Hashable, Estimator]:
+    """The estimators that `monte_carlo` was given; a lone one is named None."""
+    if not isinstance(model, Mapping):
+        return {None: _as_estimator(model)}
+    if not model or None in model:
+        raise ValueError(
+            "A dict of estimators needs at least one, and a name for each."
+        )
+    return {name: _as_estimator(entry) for name, entry in model.items()}
+
+
+def _as_estimator(entry: Any) -> Estimator:
+    if isinstance(entry, Model):
+        return Estimator(entry, lambda panel: panel)
+    if isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], Model):
+        model, view = entry
+        if callable(view):
+            return Estimator(model, view)
+        if isinstance(view, Weights | list | tuple):
+            return Estimator(model, functools.partial(_reweighted, view))
+    raise ValueError(
+        "An estimator is a Model such as FixedEffects(), or a pair of a Model and "
+        f"either Weights or a function from Panel to Panel, not {entry!r}. Give "
+        "several as a dict by name."
+    )
+
+
+def _reweighted(weights: Any, drawn: Panel) -> Panel:
+    """The panel with other weights, which its Durbin terms follow."""
+    panel = drawn.replace(weights=weights)
+    if not (sources := durbin_sources(panel.names)):
+        return panel
+    columns = list(jnp.moveaxis(panel.x, -1, 0))
+    for j, source in sources.items():
+        if source is None:
+            raise ValueError(
+                f"{panel.names[j]!r} cannot be formed with other weights, because the "
+                "term that it lags is not in the panel. Pair the model with a function "
+                "that builds the Panel."
+            )
+        columns[j] = panel.weights.lag(columns[source])
+    return panel.replace(x=jnp.stack(columns, axis=-1))
+
+
+def _with_stand_ins(panel: Panel) -> Panel:
+    """The panel with harmless numbers for those that are not drawn yet."""
+    generator = np.random.default_rng(0)
+
+    def known(values: Any) -> np.ndarray:
+        if is_traced(values):
+            return frozen_copy(generator.uniform(0.25, 0.75, values.shape))
+        return values
+
+    return panel._updated(_y=known(panel.y), _x=known(panel.x))

@@ -1,0 +1,138 @@
+"""What a study tracks beside the parameters: functions of them, and impacts."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxspat._estimation.objective import Params
+from jaxspat._messages import listing
+from jaxspat._models.model import Model, is_dynamic
+from jaxspat._panel.panel import Panel
+from jaxspat._results.impacts import EFFECTS, Terms, _period_shares, multipliers
+from jaxspat._results.naming import Named
+from jaxspat._weights.operators import DenseOperator, Needs
+
+Functions = Mapping[str, Callable[[Params], Any]]
+Values = dict[str, Float[Array, ""]]
+
+
+def check_functions(functions: Any) -> Functions:
+    if functions is None:
+        return {}
+    if not (isinstance(functions, Mapping) and all(map(callable, functions.values()))):
+        raise ValueError(
+            "functions must be a dict from a name to a function of params, such as "
+            f'{{"sigma": lambda p: jnp.sqrt(p["sigma2"])}}, not {functions!r}.'
+        )
+    return functions
+
+
+def function_values(
+    functions: Functions, params: Params, slopes: tuple[str, ...]
+) -> Values:
+    """The value of each function by name; an array's entries are `name[0]`, ..."""
+    values = {}
+    for name, function in functions.items():
+        value = jnp.asarray(function(Named(params, slopes)), dtype=jnp.float64)
+        for index in np.ndindex(value.shape):
+            values[f"{name}{list(index) or ''}"] = value[index]
+    return values
+
+
+class Impacts(NamedTuple):
+    """A request for impacts, with the options of `Result.impacts`."""
+
+    horizon: str | int = "short"
+    period: Hashable | None = None
+    cumulative: bool = True
+
+    @classmethod
+    def parse(cls, impacts: Any) -> list["Impacts"]:
+        """The requests in True, a horizon, a dict of options, or a list of those."""
+        if impacts is None or impacts is False:
+            return []
+        if isinstance(impacts, list | tuple):
+            return [request for item in impacts for request in cls.parse(item)]
+        if impacts is True:
+            return [cls()]
+        options = impacts if isinstance(impacts, Mapping) else {"horizon": impacts}
+        if unknown := [name for name in options if name not in cls._fields]:
+            raise ValueError(
+                f"impacts has no option {listing(unknown)}; it has "
+                f"{listing(cls._fields)}."
+            )
+        request = cls(**options)
+        if isinstance(request.horizon, int | np.integer) and request.horizon >= 0:
+            return [request._replace(horizon=int(request.horizon))]
+        if request.horizon not in ("short", "long"):
+            raise ValueError(
+                'impacts must be True, "short", "long", a number of periods from 0, a '
+                f"dict of options, or a list of these, not {impacts!r}."
+            )
+        return [request]
+
+    def values(
+        self, model: Model, params: Params, slopes: tuple[str, ...], panel: Panel
+    ) -> Values:
+        """The impacts by label, such as `direct(x1)`; NaN if there is no long run."""
+        terms = Terms.of(slopes)
+        prepared = panel._prepared(Needs())
+        at_params = model._resolved(panel)._panel_at(params, prepared)
+        horizon = self.horizon if is_dynamic(params) else "short"
+        unit_rows = at_params is prepared and _has_unit_rows(panel)
+        means = multipliers(params, at_params, horizon, unit_rows)
+        picked = jnp.stack([terms.own @ params["beta"], terms.durbin @ params["beta"]])
+        direct, total = (means @ self._mix(horizon, panel)) @ picked
+        table = jnp.stack([direct, total - direct, total], axis=-1)
+        if horizon == "long":
+            table = jnp.where(_is_stable(params, at_params), table, jnp.nan)
+        options = "".join(
+            f", {name}={value}"
+            for name, value in self._asdict().items()
+            if value != self._field_defaults[name]
+        )
+        return {
+            f"{effect}({term}{options})": table[i, j]
+            for i, term in enumerate(terms.names)
+            for j, effect in enumerate(EFFECTS)
+        }
+
+    def _mix(self, horizon: str | int, panel: Panel) -> np.ndarray:
+        """How much each horizon, or each period's weights, counts."""
+        shares = _period_shares(panel, self.period)
+        if isinstance(horizon, int):
+            return np.ones(horizon + 1) if self.cumulative else np.eye(horizon + 1)[-1]
+        # Without a time lag, a passing change has no impact in later periods.
+        is_over = self.horizon not in ("short", "long", 0) and not self.cumulative
+        return 0 * shares if is_over else shares
+
+
+def check_impacts(slopes: tuple[str, ...], panel: Panel) -> None:
+    regressors = set(slopes) - {"Intercept"}
+    if not regressors or not regressors <= set(panel.names):
+        raise ValueError(
+            'Impacts need regressors, and a parameter "beta" with a slope for each.'
+        )
+
+
+def _has_unit_rows(panel: Panel) -> bool:
+    return all(
+        weights._is_known and np.abs(weights.lag(np.ones(weights.n)) - 1).max() < 1e-13
+        for weights in panel._each_weights("weights")
+    )
+
+
+def _is_stable(params: Params, panel: Panel) -> Bool[Array, ""]:
+    weights = panel.weights._operator()
+    if isinstance(weights, DenseOperator):
+        eigenvalues = jax.lax.stop_gradient(weights.spectrum().nodes)
+    else:
+        eigenvalues = 1 / weights.bounds
+    past = params.get("time_lag", 0.0) + params.get("space_time_lag", 0.0) * eigenvalues
+    roots = past / (1 - params.get("spatial_lag", 0.0) * eigenvalues)
+    # A true root of one may round to just below it.
+    return jnp.abs(roots).max() < 1 - 1e-10
