@@ -4,14 +4,11 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-
-P = ParamSpec("P")
-R = TypeVar("R")
 
 # A program that runs once on a small panel spends its time compiling, not running.
 # XLA renames its options between releases, so each is tried before it is used.
@@ -61,7 +58,7 @@ def _quick_compile_options() -> dict[str, Any]:
     return {k: v for k, v in _QUICK_COMPILE.items() if is_accepted({k: v})}
 
 
-def host_program(function: Callable[P, R]) -> Callable[P, R]:
+def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` for the labelled layer: float64 inside, NumPy out.
 
     Arguments that are not arrays are static. The result must not be called under
@@ -69,12 +66,12 @@ def host_program(function: Callable[P, R]) -> Callable[P, R]:
     """
 
     @functools.cache
-    def compiled(quick: bool) -> Callable[P, R]:
+    def compiled(quick: bool) -> Callable[..., Any]:
         options = _quick_compile_options() if quick else {}
         return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
-    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+    def run(*args: Any, **kwargs: Any) -> Any:
         leaves = jax.tree.leaves((args, kwargs))
         largest = max((x.size for x in leaves if eqx.is_array(x)), default=0)
         with jax.enable_x64(True):

@@ -94,14 +94,15 @@ def newton(objective: Objective, start: Point, reach: float = np.inf) -> Optimum
         return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), accepted, rejected)
 
     size = len(start)
+    # NumPy constants, unlike JAX's, add no operations to trace.
     empty, no = np.zeros((size, size)), np.False_
-    nowhere = Optimum(start, np.float64(-np.inf), empty, empty, np.ones(size, bool), no)  # type: ignore[arg-type]
+    zero, infinity = np.float64(0), np.float64(np.inf)
+    nowhere = Optimum._make([start, -infinity, empty, empty, np.ones(size, bool), no])
+    first = _Search._make([nowhere, np.zeros(size), infinity, zero, np.int32(0), no])
     search = jax.lax.while_loop(
         lambda search: ~search.done & (search.evaluations < _MAX_EVALUATIONS),
         advance,
-        _Search(
-            nowhere, np.zeros(size), np.float64(np.inf), np.float64(0), np.int32(0), no
-        ),  # type: ignore[arg-type]
+        first,
     )
     best = search.best
     last_step = jnp.where(best.converged, search.direction, 0.0)

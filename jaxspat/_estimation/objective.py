@@ -20,7 +20,10 @@ class Objective(eqx.Module):
     `concentrate` solves for come first.
     """
 
-    nobs: eqx.AbstractVar[Any]
+    @property
+    @abc.abstractmethod
+    def nobs(self) -> Any:
+        """The number of observations that the likelihood counts."""
 
     @abc.abstractmethod
     def loglik(self, point: Point) -> Float[Array, ""]:

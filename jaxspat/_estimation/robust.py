@@ -15,7 +15,7 @@ from jaxspat._estimation.objective import Matrix
 
 
 def demeaning_weight(sizes: Sequence[int], power: int) -> float:
-    """The sum of the powers of a deviation's weights, with means of these sizes removed."""
+    """The sum of powers of a deviation's weights, given the sizes of its means."""
     return math.prod((1 - 1 / s) ** power + (s - 1) / (-s) ** power for s in sizes)
 
 

@@ -4,7 +4,7 @@ One short loop gives regressions, inverses and orthogonal bases. It compiles fas
 than LAPACK calls, vectorises under `vmap`, and does not depend on the columns' scales.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def sweep(matrix: Float[Array, "m m"], count: int) -> Swept:
     positions = np.arange(len(matrix))
 
     def eliminate(
-        carry: tuple[Array, Array], k: Array
+        carry: tuple[Array, Array], k: Any
     ) -> tuple[tuple[Array, Array], Array]:
         work, definite = carry
         row = _entry(work, k)

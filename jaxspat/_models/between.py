@@ -32,7 +32,7 @@ class Between(Model):
     def loglik(self, params: Params, panel: Panel) -> Float[Array, ""]:
         (residuals,), n = structural_residuals(params, panel), panel.y.size
         errors = self.model._errors(panel)
-        logdet = 0.0
+        logdet = jnp.zeros(())
         if not errors.shares_filter:
             logdet = inverse_and_logdet(
                 errors.between_matrix(self.shape, jnp.ones(()))

@@ -134,8 +134,8 @@ class BoxCox(ComponentsModel):
                 map(squeezed, names)
             ):
                 raise ValueError(
-                    f"{name!r} is the spatial lag of {source!r} as measured, which is not "
-                    "the lag of its transform. Drop it, or transform neither."
+                    f"{name!r} is the spatial lag of {source!r} as measured, which is "
+                    "not the lag of its transform. Drop it, or transform neither."
                 )
         variables = [panel.y, *(panel.x[..., j] for j in positions)]
         for name, values in zip(
@@ -157,8 +157,9 @@ class BoxCox(ComponentsModel):
         if outside.any():
             t, i = np.argwhere(outside)[0]
             raise ValueError(
-                f"{need}, but {name!r} is {values[t, i]:g} for unit {panel.units[i]!r} in "
-                f"period {panel.periods[t]!r}. Shift the variable, or give another family."
+                f"{need}, but {name!r} is {values[t, i]:g} for unit {panel.units[i]!r} "
+                f"in period {panel.periods[t]!r}. Shift the variable, or give another "
+                "family."
             )
 
     def _elasticity(

@@ -23,7 +23,7 @@ Sampler = Callable[[PRNGKeyArray, tuple[int, ...]], Array]
 
 
 def option(default: Any, *others: Any) -> Any:
-    """A static field that takes `default` or one of `others`; a flag needs no others."""
+    """A static field that takes `default` or one of `others`; a flag needs none."""
     choices = (True, False) if isinstance(default, bool) else (default, *others)
     return eqx.field(default=default, static=True, metadata={"choices": choices})
 
@@ -188,7 +188,7 @@ class BuiltinModel(Model):
         return self._resolved(panel), panel._prepared(needs)
 
     def _checked(self, params: Params, panel: Panel) -> Params:
-        """The model's own entries of `params`, as float64 arrays of the right shapes."""
+        """The model's own entries of `params`, in float64 and of the right shapes."""
         count = self._slope_count(panel)
         shapes = {"beta": (count,)} | dict.fromkeys(self._roles(), ())
         params = {"beta": np.zeros(0)} | params if count == 0 else params

@@ -1,5 +1,6 @@
-"""Checks of a labelled panel against a model. They use NumPy only, so compile nothing."""
+"""Checks of a labelled panel against a model, in NumPy so that nothing compiles."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -125,7 +126,7 @@ def check_rank(
     intercept: bool = False,
     weights: object = None,
 ) -> None:
-    """Refuse columns `(m, T, n)` that are absorbed or collinear. The last is the response."""
+    """Refuse absorbed or collinear columns `(m, T, n)`; the last is the response."""
     lengths = np.sqrt(np.einsum("mtn,mtn->m", columns, columns))
     if removal is not None:
         columns = removal.apply(columns, weights)
@@ -139,7 +140,8 @@ def check_rank(
         raise ValueError(_absorbed(names[j], j == len(names) - 1, lengths[j], removal))
     if np.linalg.eigvalsh(gram / left / left[:, None])[0] > 1e-10:
         return
-    _name_dependence(np.linalg.qr((flat / left[:, None]).T, mode="r"), names, removal)
+    triangle = np.asarray(np.linalg.qr((flat / left[:, None]).T, mode="r"))
+    _name_dependence(triangle, names, removal)
 
 
 def _absorbed(
@@ -153,7 +155,10 @@ def _absorbed(
     if length == 0:
         return f"The regressor {name!r} is zero throughout. Drop it."
     if phrase == "intercept":
-        return f"The regressor {name!r} is constant, so collinear with the intercept. Drop it."
+        return (
+            f"The regressor {name!r} is constant, so collinear with the intercept. "
+            "Drop it."
+        )
     return (
         f"The regressor {name!r} is absorbed by the {phrase}: it does not vary beyond "
         "them. Drop it, or use other effects, such as RandomEffects."
@@ -169,7 +174,7 @@ def _name_dependence(
         if left > (_EXACT_FIT if j == last else _COLLINEAR):
             continue
         sizes = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
-        others = listing([names[i] for i in np.flatnonzero(sizes > 1e-6 * sizes.max())])
+        others = listing(list(itertools.compress(names, sizes > 1e-6 * sizes.max())))
         has_effects = removal is not None and removal.phrase != "intercept"
         given = f", given the {removal.phrase}" if removal and has_effects else ""
         if j == last:
@@ -178,5 +183,6 @@ def _name_dependence(
                 "which leaves no error. Drop the regressor that contains it."
             )
         raise ValueError(
-            f"The regressor {name!r} is collinear with {others}{given}. Drop one of them."
+            f"The regressor {name!r} is collinear with {others}{given}. "
+            "Drop one of them."
         )

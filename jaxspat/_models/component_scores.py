@@ -1,4 +1,4 @@
-"""The expected information of the error-components likelihood, and its score's variance.
+"""The error-components likelihood's expected information and score variance.
 
 Around a point, the residual at any other point is m + F u: a mean that vanishes at the
 point, plus F = S S0^-1 times the disturbance. The inverse covariance is a short sum of
@@ -77,7 +77,7 @@ class _Expansion:
         return jnp.stack(times) / roles["sigma2"], jnp.stack(spaces)
 
     def loadings(self) -> list[tuple[Array, Array, Array]]:
-        """The errors, unit effects and period effects: a variance and two factors each."""
+        """The errors, unit and period effects: a variance and two factors each."""
         roles, periods, n = self.roles, self.errors.periods, len(self.identity)
         recursion = serial_filter(periods, roles.get("serial_error", 0.0))
         variance = roles["sigma2"]
@@ -197,7 +197,7 @@ def _cumulants(around: _Expansion) -> list[tuple[Array, Array]]:
 
 
 def _by_unit(around: _Expansion) -> Matrix:
-    """Cluster the score on innovations e that the model makes independent across units."""
+    """Cluster the score on innovations e, which are independent across units."""
     roles, errors, time = around.roles, around.errors, around.time
     averaging = jnp.outer(jnp.ones(errors.periods), time.loading) / time.tau
     in_time = jnp.stack([jnp.eye(errors.periods) - averaging, averaging])

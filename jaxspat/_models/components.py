@@ -121,7 +121,9 @@ class ComponentsLikelihood(RegressionLikelihood):
         )
 
     def starts(self) -> Float[Array, "starts p"]:
-        return jax.vmap(self._starts_among)(_UNIT_GRIDS).reshape(-1, self.size)
+        return jax.vmap(self._starts_among)(jnp.asarray(_UNIT_GRIDS)).reshape(
+            -1, self.size
+        )
 
     def information(self, point: Point) -> Matrix:
         return component_scores.information(self, point)
@@ -133,7 +135,7 @@ class ComponentsLikelihood(RegressionLikelihood):
         return self.errors.weigh(self.moments, roles, jnp.eye(len(self.columns)))[0]
 
     def rough_profile(self, roles: Params) -> Array:
-        """The profile likelihood, less a constant, if the effects shared the error's filter.
+        """The profile likelihood, less a constant, were there just one spatial filter.
 
         That needs nothing n x n, and is close enough to choose a start.
         """

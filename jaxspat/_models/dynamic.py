@@ -122,8 +122,9 @@ class Dynamic(WithinModel):
             return super()._failure_advice()
         return (
             "The fixed-T score equation has no solution near the uncorrected "
-            'estimates, as can happen close to a unit root. These are correction="analytic" '
-            "estimates, which are biased in a short panel. Consider ShortDynamic."
+            "estimates, as can happen close to a unit root. These are "
+            'correction="analytic" estimates, which are biased in a short panel. '
+            "Consider ShortDynamic."
         )
 
 

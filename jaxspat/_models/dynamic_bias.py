@@ -10,6 +10,7 @@ where the slope F of the potential P says how much of its past a shock keeps. Fo
 long stable panel F = 1 / (1 - d), which gives (21), (30) and (31) of Lee and Yu (2010).
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -41,7 +42,7 @@ class FixedTLikelihood(WithinLikelihood):
     @classmethod
     def adjusting(cls, likelihood: WithinLikelihood) -> "FixedTLikelihood":
         slopes = len(likelihood.columns) - 1 - len(likelihood.lags)
-        return cls(**(vars(likelihood) | {"solved": slopes}))
+        return dataclasses.replace(cls(**vars(likelihood)), solved=slopes)
 
     def normaliser(self, roles: Params) -> Float[Array, ""]:
         return super().normaliser(roles) + _bias_scalar(self, roles, _exact_potential)

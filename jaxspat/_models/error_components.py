@@ -103,7 +103,7 @@ class ErrorComponents(eqx.Module):
     def weigh(
         self, moments: Moments, roles: Params, mix: Float[Array, "c m"]
     ) -> tuple[Float[Array, "c c"], Array]:
-        """Z' Omega^-1 Z for combinations Z of the columns, and log|Omega|, at sigma2 = 1."""
+        """Z' Omega^-1 Z for mixes Z of the columns, and log|Omega|, at sigma2 = 1."""
         error, serial = roles.get("spatial_error", 0.0), roles.get("serial_error", 0.0)
         time, n = TimeForms.of(self.periods, serial), moments.atoms.shape[1]
         if self.error_weights is not None:

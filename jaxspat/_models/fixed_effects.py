@@ -4,7 +4,6 @@ import abc
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -24,8 +23,6 @@ _TRACED_ROW_SUM_TOLERANCE = 1e-3
 
 class WithinModel(BuiltinModel):
     """A model whose effects are removed before it is fitted."""
-
-    approach: eqx.AbstractVar[str]
 
     @abc.abstractmethod
     def _removal(self) -> Removal:
@@ -125,7 +122,7 @@ class WithinModel(BuiltinModel):
         for attribute in self._spatial_attributes():
             checks.check_linked(panel, attribute)
             if removal.loses_units:
-                checks.check_unit_rows(panel, attribute, self.approach)
+                checks.check_unit_rows(panel, attribute, removal.periods)
         periods, n, lost = self._counts(panel)
         checks.check_observations(
             (periods - removal.units) * (n - lost),

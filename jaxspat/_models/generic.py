@@ -69,7 +69,8 @@ class GenericObjective(Objective):
         given = self.model.bounds(self.panel)
         if unknown := set(given) - set(self.start):
             raise ValueError(
-                f"bounds names {listing(sorted(unknown))}, which initial does not return."
+                f"bounds names {listing(sorted(unknown))}, which initial does not "
+                "return."
             )
         limits = {
             name: given[name] if name in given else self._role_bounds(name)

@@ -190,8 +190,8 @@ class LearnedWeights(Model):
         n = panel.y.shape[1]
         if fixed := [k for k, v in self._module_params().items() if v.size >= n * n]:
             raise ValueError(
-                f"The module's {listing(fixed)} would be estimated, entry by entry. Pass "
-                "fixed arrays as inputs: LearnedWeights(model, module, distances)."
+                f"The module's {listing(fixed)} would be estimated, entry by entry. "
+                "Pass fixed arrays as inputs: LearnedWeights(model, module, distances)."
             )
         self.model._check(self._fitted_panel(self._module_params(), panel), cov)
 

@@ -100,7 +100,7 @@ class Model(eqx.Module):
         """Raise a ValueError, without compiling, if the model cannot fit the panel."""
 
     def _check_structure(self, panel: Panel) -> None:
-        """The part of `_check` that needs only shapes, so also holds for traced data."""
+        """The part of `_check` that needs only shapes, so suits traced data too."""
 
     def _objective(self, panel: Panel) -> Objective:
         return GenericObjective.of(self, panel)
@@ -135,7 +135,7 @@ class Model(eqx.Module):
     def _elasticity(
         self, panel: Panel, terms: Sequence[str]
     ) -> Callable[[Params], Array]:
-        """A pytree that maps `params` to the factor that makes each impact an elasticity."""
+        """A pytree that maps `params` to the factors that make impacts elasticities."""
         raise ValueError(
             "elasticity=True is for BoxCox. In a linear model, the impact of a logged "
             "regressor on a logged response is an elasticity already."
@@ -188,7 +188,7 @@ def is_dynamic(params: Params) -> bool:
 
 
 def structural_residuals(params: Params, panel: Panel) -> Float[Array, "periods n"]:
-    """y less X beta and whichever lags `params` has: the effects plus the disturbance."""
+    """y less X beta and the lags in `params`: the effects plus the disturbance."""
     y = panel.y
     residuals = y - regression(params, panel)
     if "spatial_lag" in params:

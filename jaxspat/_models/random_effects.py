@@ -94,7 +94,7 @@ class ComponentsModel(BuiltinModel):
             checks.check_dense_size(
                 panel,
                 self._title(),
-                'RandomEffects(structure="kkp") or GeneralizedMoments, which are sparse',
+                'RandomEffects(structure="kkp") or GeneralizedMoments, both sparse',
                 DENSE_COMPONENTS_LIMIT,
             )
 

@@ -49,8 +49,8 @@ def check_call(model: Model, panel: Panel, cov: str) -> None:
         )
     if not isinstance(panel, Panel):
         raise ValueError(
-            f"panel must be a jaxspat.Panel, not {type(panel).__name__}. Build one with "
-            "Panel.from_frame."
+            f"panel must be a jaxspat.Panel, not {type(panel).__name__}. Build one "
+            "with Panel.from_frame."
         )
     check_option("cov", cov, COVARIANCES)
     available = model._covariances
@@ -58,7 +58,8 @@ def check_call(model: Model, panel: Panel, cov: str) -> None:
         available = Model._covariances
     if cov not in available:
         raise ValueError(
-            f"cov={cov!r} is not available for {model._title()}. Use {listing(available)}."
+            f"cov={cov!r} is not available for {model._title()}. "
+            f"Use {listing(available)}."
         )
     model._check_structure(panel)
 

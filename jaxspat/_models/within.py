@@ -1,6 +1,6 @@
 """The likelihood of a spatial regression once fixed effects are removed.
 
-    log L = -N/2 log(2 pi sigma2) + T* (log|S| + log|R|) - |R (S y - Z d)|^2 / (2 sigma2)
+    log L = -N/2 log(2 pi sigma2) + T* log|R S| - |R (S y - Z d)|^2 / (2 sigma2)
 
 with S = I - spatial_lag W, R = I - spatial_error W2, and Z the regressors and any
 time lags. These are equations 3, 5, 19, 26 and 29 of Lee and Yu (2010) and equation 2
@@ -35,7 +35,7 @@ class WithinLikelihood(RegressionLikelihood):
     """The likelihood as a function of the cross-products of the columns."""
 
     products: Float[Array, "j j"]
-    """Cross-products of the basis columns and, with a spatial error, of their images."""
+    """Cross-products of the basis columns and, with a spatial error, their images."""
     period_sums: Float[Array, "j T 2"] | None
     """Their products with 1 and W2 1, which period dummies need under an error."""
     weights: Operator

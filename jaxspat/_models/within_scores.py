@@ -54,7 +54,7 @@ def information(likelihood: "WithinLikelihood", point: Point) -> Matrix:
 
 def score_variance(likelihood: "WithinLikelihood", point: Point, kind: str) -> Matrix:
     if kind == "sandwich":
-        # A direct fit counts observations that the effects use up, so its sigma2 is low.
+        # A direct fit counts observations that the effects use up: its sigma2 is low.
         periods, n = likelihood.columns.shape[1:]
         removal = likelihood.removal
         lost = likelihood.lost_units + (removal.periods == "dummies")

@@ -39,11 +39,12 @@ def _as_numbers(name: str, values: Any) -> Any:
             "Panel.from_frame, or pass an array in the order of the weights."
         )
     if np.ma.isMaskedArray(values):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     values = np.asarray(values)
     if values.dtype.kind not in "biuf":
         raise ValueError(
-            f"{name} must hold real numbers, not text or objects (dtype {values.dtype})."
+            f"{name} must hold real numbers, not text or objects "
+            f"(dtype {values.dtype})."
         )
     return frozen_copy(values)
 

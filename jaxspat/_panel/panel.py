@@ -20,7 +20,7 @@ WEIGHTS_OF_ROLE = {
     "spatial_error": "error_weights",
     "spatial_effect": "effect_weights",
 }
-"""The attribute of a Panel that holds the matrix each spatial coefficient multiplies."""
+"""The attribute of a Panel that holds each spatial coefficient's matrix."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -218,7 +218,7 @@ class Panel:
         return panel
 
     def _design(self, intercept: bool) -> jax.Array:
-        """The regressors as `(k, T, n)`, after a constant if one is wanted and allowed."""
+        """The regressors as `(k, T, n)`, after a constant if wanted and allowed."""
         columns = jnp.moveaxis(self._x, -1, 0)
         if intercept and self._intercept:
             return jnp.concatenate([jnp.ones((1, *self._y.shape)), columns])

@@ -34,7 +34,7 @@ class Coefficients(abc.ABC):
 
     @property
     def std_errors(self) -> pd.Series:
-        """The standard errors; NaN for a parameter on a bound, or without a variance."""
+        """The standard errors; NaN for a parameter on a bound or with no variance."""
         return self._series(self._errors(), "std_error")
 
     @property
@@ -58,7 +58,7 @@ class Coefficients(abc.ABC):
         return self.tidy(level)[["lower", "upper"]]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row a parameter: `estimate`, `std_error`, `z`, `pvalue`, `lower`, `upper`."""
+        """By parameter: `estimate`, `std_error`, `z`, `pvalue`, `lower`, `upper`."""
         estimates = self._layout.values(self._params)
         return inference_table(estimates, self._errors(), self._index(), level)
 

@@ -151,7 +151,7 @@ def impact_table(
             "The impacts overflow, or lie too close to a unit root to be computed. Use "
             "a shorter horizon."
         )
-    errors = np.sqrt(np.diagonal(delta_covariance(jacobian, result._estimate.cov)))
+    errors = np.sqrt(np.diagonal(delta_covariance(jacobian, result._cov)))
     levels: dict[str, Any] = {"term": terms.names, "effect": EFFECTS}
     if every_horizon:
         levels = {"horizon": range(len(mix))} | levels
@@ -163,7 +163,8 @@ def _checked_horizon(result: "Result", horizon: Any) -> str | int:
     is_count = isinstance(horizon, int | np.integer) and not isinstance(horizon, bool)
     if not (horizon >= 0 if is_count else horizon in ("short", "long")):
         raise ValueError(
-            f'horizon must be "short", "long" or a number of periods from 0, not {horizon!r}.'
+            'horizon must be "short", "long" or a number of periods from 0, not '
+            f"{horizon!r}."
         )
     if not is_dynamic(result._estimate.params):
         if horizon not in ("short", 0):

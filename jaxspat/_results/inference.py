@@ -33,7 +33,8 @@ class HypothesisTest:
     pvalue: float
 
     def __str__(self) -> str:
-        return f"{self.name}: chi2({self.df}) = {self.statistic:.4f}, p = {self.pvalue:.4g}"
+        outcome = f"chi2({self.df}) = {self.statistic:.4f}, p = {self.pvalue:.4g}"
+        return f"{self.name}: {outcome}"
 
 
 def chi_squared_test(name: str, statistic: float, df: int) -> HypothesisTest:

@@ -47,7 +47,8 @@ def _columns(panel: Panel, regressor: str) -> tuple[int, ...]:
     names = [squeezed(name) for name in panel.names]
     if squeezed(regressor) not in names:
         raise ValueError(
-            f"There is no regressor {regressor!r}; there are {listing(panel.names, 20)}."
+            f"There is no regressor {regressor!r}; there are "
+            f"{listing(panel.names, 20)}."
         )
     own = names.index(squeezed(regressor))
     return (

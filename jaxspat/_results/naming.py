@@ -51,7 +51,7 @@ class Layout(NamedTuple):
         return np.concatenate(columns, axis=-1)[..., self.order]
 
     def picks(self, names: Sequence[str]) -> np.ndarray:
-        """Rows that select `names` from the flattened `params`; zero for absent ones."""
+        """Rows that select `names` from the flattened `params`; zero if absent."""
         flat = np.array(self.names, dtype=object)[np.argsort(self.order)]
         return np.array([flat == name for name in names], dtype=float)
 

@@ -38,7 +38,9 @@ def within_between(result: "Result") -> dict[str, "Result"]:
     )
     between = keep_columns(averaged, _independent(centred, sizes))
     ratios = with_ratios(result._params)
-    shape = {k: ratios[k] for k in ("spatial_error", "spatial_effect") if k in ratios}
+    shape = {
+        k: v for k, v in ratios.items() if k in ("spatial_error", "spatial_effect")
+    }
     shape["unit_ratio"] = np.asarray(len(y) * ratios["unit_ratio"])
     return {
         "within": fit(FixedEffects(lag=model.lag, error=model.error), within),

@@ -34,7 +34,7 @@ _Term = Callable[[Array], Any]
 def as_function(
     restriction: Restriction, layout: Layout
 ) -> tuple[str, Callable[[Params], Any]]:
-    """A description, and a function of `params` that is zero when the restriction holds."""
+    """A description, and a function of `params` that is zero under the restriction."""
     if callable(restriction):
         return "the restriction", lambda params: restriction(
             Named(params, layout.slopes)
@@ -80,7 +80,7 @@ def _parse(text: str, names: Sequence[str]) -> list[tuple[_Term, _Term]]:
 
     if re.search(r"__\d+__", text):
         raise fail("it has a name that is not a parameter")
-    equations = []
+    equations: list[Any] = []
     for equation in re.split(r"[,;\n]", _mark_names(text, names).replace("^", "**")):
         if not equation.strip():
             continue

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxspat._estimation.objective import Params
 from jaxspat._messages import FitWarning
 from jaxspat._models.model import is_dynamic
 from jaxspat._models.regression import LAGS
@@ -55,7 +56,7 @@ class Stability:
 
 
 class _Lags:
-    """A fit's three lag coefficients, zero if absent, and tests that are linear in them."""
+    """A fit's three lag coefficients, zero if absent, and linear tests of them."""
 
     def __init__(self, result: "Result") -> None:
         params = result._params
@@ -183,7 +184,9 @@ class ErrorCorrection(Coefficients):
                 "The error correction form needs rows of W that sum to one."
             )
         fitted = result._params
-        params = {key: fitted[key] for key in ("beta", "spatial_lag") if key in fitted}
+        params: Params = {
+            key: fitted[key] for key in ("beta", "spatial_lag") if key in fitted
+        }
         params["adjustment"] = np.float64(fitted.get("time_lag", 0.0) - 1)
         layout = Layout.of(result.model, result.panel, params)
         sources = [
@@ -205,7 +208,7 @@ class ErrorCorrection(Coefficients):
         return pd.DataFrame(values, panel._period_index, panel._unit_index)
 
     def matrix(self) -> pd.DataFrame:
-        """a (I - spatial_lag W)^-1 (I - W), which takes y to its next expected change."""
+        """a (I - spatial_lag W)^-1 (I - W), which takes y to its expected change."""
         weights, index = self._panel.weights._dense.matrix, self._panel._unit_index
         identity = np.eye(len(weights))
         spatial = identity - self._params.get("spatial_lag", 0.0) * weights

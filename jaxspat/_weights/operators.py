@@ -42,7 +42,8 @@ class Spectrum(NamedTuple):
 class Operator(eqx.Module):
     """Products, solves and determinants with W and I - cW."""
 
-    bounds: eqx.AbstractVar[Float[Array, " 2"] | None]
+    bounds: Float[Array, " 2"] | None = eqx.field(default=None, kw_only=True)
+    """The range of c on which I - cW is invertible."""
 
     @property
     @abc.abstractmethod
@@ -92,7 +93,7 @@ class Operator(eqx.Module):
     def root_power_traces(
         self, time: Array, space_time: Array, spatial: Array, count: int
     ) -> Float[Array, " count"]:
-        """tr(A^h) for h = 1..count, where A = (I - spatial W)^-1 (time + space_time W)."""
+        """tr A^h, h = 1..count, for A = (I - spatial W)^-1 (time + space_time W)."""
         nodes, masses = self.spectrum()
         roots = (time + space_time * nodes) / (1 - spatial * nodes)
         powers = jnp.cumprod(jnp.broadcast_to(roots, (count, roots.size)), axis=0)
@@ -113,7 +114,6 @@ class DenseOperator(Operator):
     matrix: Float[Array, "*periods n n"]
     eigenvalues: Float[Array, "*periods 2 n"] | None = None
     """Real and imaginary parts."""
-    bounds: Float[Array, " 2"] | None = None
     block_projector: Float[Array, "n n"] | None = None
 
     @property
@@ -196,7 +196,7 @@ class TracedOperator(DenseOperator):
 
     def frozen(self) -> Operator:
         return DenseOperator(
-            self.matrix, self.eigenvalues, self.bounds, self.block_projector
+            self.matrix, self.eigenvalues, self.block_projector, bounds=self.bounds
         )
 
 

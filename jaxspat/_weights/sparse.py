@@ -107,8 +107,8 @@ class SparseMatrix:
         open_groups = np.unique(groups[rows[groups[rows] != groups[columns]]])
         if group_count - len(open_groups) != count:
             raise ValueError(
-                "These weights have several closed groups of units within one connected "
-                'block, which approach="difference" handles on the dense path only. '
-                'Use approach="transformed".'
+                "These weights have several closed groups of units within one "
+                'connected block, which approach="difference" handles on the dense '
+                'path only. Use approach="transformed".'
             )
         return blocks

@@ -91,9 +91,8 @@ class LogdetBuilder:
             self._patch(z)
         unused = (1e6, np.zeros(_PATCH_NODES), np.zeros(2))
         slots = [*self._patches, *[unused] * (_PATCHES - len(self._patches))]
-        return LogdetTable(
-            self._ends, self._pieces, *map(np.array, zip(*slots, strict=True))
-        )  # type: ignore[arg-type]
+        patches = map(np.array, zip(*slots, strict=True))
+        return LogdetTable._make([self._ends, self._pieces, *patches])
 
     def _positions(self, points: Sequence[float]) -> np.ndarray:
         c, (low, high) = np.array(points, dtype=float), self.bounds

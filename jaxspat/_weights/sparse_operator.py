@@ -70,7 +70,6 @@ class SparseOperator(Operator):
     rows: PaddedRows
     table: LogdetTable | None = None
     quadrature: Spectrum | None = None
-    bounds: Float[Array, " 2"] | None = None
     blocks: Int[Array, " n"] | None = None
     """For each unit, the number of its block."""
     shuffle: Int[Array, " n"] | None = None

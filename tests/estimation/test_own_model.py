@@ -116,5 +116,5 @@ def test_mistakes_in_a_model_are_named(panel):
         jsp.fit(Unsummed(), panel)
     with pytest.raises(ValueError, match="bounds names 'rho'"):
         jsp.fit(Misnamed(), panel)
-    with pytest.raises(ValueError, match="not available for PooledLag.*'hessian'"):
+    with pytest.raises(ValueError, match=r"not available for PooledLag.*'hessian'"):
         jsp.fit(PooledLag(), panel, cov="sandwich")

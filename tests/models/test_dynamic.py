@@ -113,7 +113,7 @@ def test_differenced_bias_is_equation_31_with_explosive_blocks():
         explosive = jsp.fit(jsp.Dynamic(), panel)
     assert explosive.stability().regime == "explosive"
     assert "explosive" in explosive.summary()
-    with pytest.raises(ValueError, match="no long-run impacts.*not stable"):
+    with pytest.raises(ValueError, match=r"no long-run impacts.*not stable"):
         explosive.impacts("long")
 
 

@@ -1,4 +1,4 @@
-"""Small seeded panels. Most tests use one shape, so that compiled programs are shared."""
+"""Small seeded panels. Most tests use one shape, to share compiled programs."""
 
 import jax
 import numpy as np

@@ -131,9 +131,11 @@ def test_dense_models_refuse_large_maps_at_once():
     data = np.random.default_rng(0).uniform(1, 2, (3, weights.n, 2))
     panel = jsp.Panel(data[..., 0], data[..., 1:], weights)
     for model in (jsp.RandomEffects(error=True), jsp.BoxCox()):
-        with pytest.raises(ValueError, match='limited to 3,000 units.*structure="kkp"'):
+        with pytest.raises(
+            ValueError, match=r'limited to 3,000 units.*structure="kkp"'
+        ):
             jsp.fit(model, panel)
-    with pytest.raises(ValueError, match='limited to 5,000 units.*cov="hessian"'):
+    with pytest.raises(ValueError, match=r'limited to 5,000 units.*cov="hessian"'):
         jsp.fit(jsp.FixedEffects(), panel, cov="cluster")
-    with pytest.raises(ValueError, match='stops at 5,000.*with_path\\("sparse"\\)'):
+    with pytest.raises(ValueError, match=r'stops at 5,000.*with_path\("sparse"\)'):
         jsp.fit(jsp.FixedEffects(), panel.replace(weights=weights.with_path("dense")))
