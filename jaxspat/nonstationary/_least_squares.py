@@ -33,14 +33,18 @@ class Span:
     def __init__(self, columns: Sequence[Column]) -> None:
         self.axes: list[Column] = []
         """Orthogonal columns with the same span."""
+        self.sizes: list[Column] = []
+        """Their sums of squares."""
         self.precisions: list[Column] = []
-        """One over each axis's sum of squares, or zero where it was left out."""
+        """One over each size, or zero where the column was left out."""
         self._loadings: list[list[Column]] = []
         for column in columns:
             loadings, axis = self._split(column)
             size = dot(axis, axis)
-            counts = size > _NOTHING_LEFT * dot(column, column)
+            parts = zip(loadings, self.sizes, strict=True)
+            counts = size > _NOTHING_LEFT * sum(a**2 * other for a, other in parts)
             self.axes.append(axis)
+            self.sizes.append(size)
             self.precisions.append(counts / (size + ~counts))
             self._loadings.append(loadings)
 
@@ -66,11 +70,8 @@ class Span:
 
     def coordinates(self, column: Column) -> Column:
         """The projection of `column` in an orthonormal basis, as `(columns, n)`."""
-        pairs = zip(self._split(column)[0], self.precisions, strict=True)
-        rows = [
-            part / (precision + (precision == 0)) ** 0.5 for part, precision in pairs
-        ]
-        return column.__array_namespace__().stack(rows)
+        pairs = zip(self._split(column)[0], self.sizes, strict=True)
+        return column.__array_namespace__().stack([a * size**0.5 for a, size in pairs])
 
     def _split(self, column: Column) -> tuple[list[Column], Column]:
         loadings = []
