@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxspat._simulation.engine import replicate
 from jaxspat._weights.operators import PRODUCTS_ONLY, Operator
 from jaxspat._weights.weights import Weights
-from jaxspat.nonstationary._inputs import label_order
+from jaxspat.nonstationary._inputs import is_straight, label_order
 from jaxspat.nonstationary._least_squares import demean
 from jaxspat.nonstationary._statistics import Statistic
 
@@ -45,15 +45,18 @@ class SignFlips(NamedTuple):
     """The wild bootstrap: the data's changes, with one random sign a period."""
 
     changes: Float[np.ndarray, "variables T n"]
+    trends: Float[np.ndarray, "variables T n"]
+    """The series that are straight lines, which have no shocks to flip; else zero."""
 
     @classmethod
     def of(cls, data: np.ndarray) -> "SignFlips":
-        changes = demean(np.diff(data, axis=1))
-        return cls(np.pad(changes, ((0, 0), (1, 0), (0, 0))))
+        straight = np.stack([is_straight(series, series) for series in data])[:, None]
+        changes = demean(np.diff(data, axis=1)) * ~straight
+        return cls(np.pad(changes, ((0, 0), (1, 0), (0, 0))), data * straight)
 
     def __call__(self, key: PRNGKeyArray, operator: Operator) -> Array:
         signs = jax.random.rademacher(key, (self.changes.shape[1], 1), jnp.float64)
-        return jnp.cumsum(signs * self.changes, axis=1)
+        return self.trends + jnp.cumsum(signs * self.changes, axis=1)
 
 
 class Process(NamedTuple):
