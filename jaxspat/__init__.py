@@ -8,6 +8,7 @@ from jaxspat._messages import DataWarning, FitWarning
 from jaxspat._models.box_cox import BoxCox
 from jaxspat._models.dynamic import Dynamic
 from jaxspat._models.fixed_effects import FixedEffects
+from jaxspat._models.generalized_moments import GeneralizedMoments
 from jaxspat._models.learned_weights import DistanceDecay, LearnedWeights
 from jaxspat._models.model import Model
 from jaxspat._models.random_effects import RandomEffects
@@ -20,6 +21,7 @@ from jaxspat._runtime import enable_compilation_cache
 from jaxspat._simulation.bootstrap import Bootstrap, bootstrap
 from jaxspat._simulation.monte_carlo import monte_carlo
 from jaxspat._simulation.study import Study
+from jaxspat._storage import _restore  # noqa: F401 (pickles name it)
 from jaxspat._weights.weights import Weights, logdet
 
 if TYPE_CHECKING:
@@ -36,6 +38,7 @@ __all__ = [
     "Estimate",
     "FitWarning",
     "FixedEffects",
+    "GeneralizedMoments",
     "HypothesisTest",
     "LearnedWeights",
     "Model",

@@ -1,5 +1,7 @@
 """The `Estimate` type, and the covariance that goes in it."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxspat._estimation.newton import Optimum
 from jaxspat._estimation.objective import Matrix, Objective, Params, Point
 from jaxspat._estimation.sweep import invert
+from jaxspat._storage import stored
 
 COVARIANCES = ("hessian", "information", "sandwich", "cluster", "driscoll_kraay")
 
@@ -45,6 +48,9 @@ class Estimate(eqx.Module):
             parts.append(errors[..., start : start + size].reshape(leaf.shape))
             start += size
         return jax.tree.unflatten(structure, parts)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("Estimate", **vars(self))
 
 
 def covariance(objective: Objective, optimum: Optimum, kind: str) -> Matrix:

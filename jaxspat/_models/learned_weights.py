@@ -21,6 +21,7 @@ from jaxspat._models.random_effects import DENSE_COMPONENTS_LIMIT
 from jaxspat._panel.names import durbin_sources
 from jaxspat._panel.panel import WEIGHTS_OF_ROLE, Panel
 from jaxspat._runtime import host_program, require_x64
+from jaxspat._storage import stored
 from jaxspat._weights.operators import Needs, freeze
 from jaxspat._weights.weights import Weights
 
@@ -37,6 +38,11 @@ class DistanceDecay(eqx.Module):
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = theta if isinstance(theta, jax.Array) else np.asarray(theta, float)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if type(self) is not DistanceDecay:
+            return super().__reduce_ex__(protocol)
+        return stored("DistanceDecay", theta=self.theta)
 
     def __call__(self, distances: Float[Array, "n n"]) -> Float[Array, "n n"]:
         is_own = np.eye(len(distances), dtype=bool)
@@ -124,6 +130,10 @@ class LearnedWeights(Model):
         return panel.replace(
             y=bound.model.simulate(key, self._own(params), learned, **options).y
         )
+
+    @classmethod
+    def _from_stored(cls, model: Model, module: Any, inputs: Any) -> "LearnedWeights":
+        return cls(model, module, *inputs)
 
     def _module_params(self) -> Params:
         return {

@@ -15,6 +15,7 @@ from jaxspat._estimation.maximise import maximise
 from jaxspat._estimation.objective import Objective, Params
 from jaxspat._models.generic import GenericObjective
 from jaxspat._panel.panel import Panel
+from jaxspat._storage import stored
 from jaxspat._weights.operators import Needs
 
 ROLES = (
@@ -88,6 +89,16 @@ class Model(eqx.Module):
             f"{type(self).__name__} has no simulate method. Define one that returns "
             "panel.replace(y=...)."
         )
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """The package's own models are stored as their options; others as usual."""
+        state = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        options = {name: value for name, value in state.items() if name[0] != "_"}
+        # A private field is set only in the passing copies that `_resolved` makes.
+        is_resolved = any(state[name] for name in state.keys() - options.keys())
+        if is_resolved or not type(self).__module__.startswith("jaxspat."):
+            return super().__reduce_ex__(protocol)
+        return stored(type(self).__name__, **options)
 
     def _resolved(self, panel: Panel) -> "Model":
         """The model, with any regressors it names replaced by their positions."""

@@ -1,6 +1,5 @@
 """From a formula, a long frame and weights to a Panel, and to new regressors for it."""
 
-import dataclasses
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -11,11 +10,12 @@ import pandas as pd
 
 from jaxspat._messages import DataWarning, check_option, listing
 from jaxspat._panel.columns import blanks_as_missing, clean, conform
-from jaxspat._panel.design import Column, Design, Specs
+from jaxspat._panel.design import Column, Design
 from jaxspat._panel.formulas import Formula, Use, parse, variables
 from jaxspat._panel.joining import join, join_periods, new_islands, unit_order
 from jaxspat._panel.layout import Grid, Rows
 from jaxspat._panel.panel import Description, Panel
+from jaxspat._panel.recipe import Recipe
 from jaxspat._panel.tables import Table
 from jaxspat._runtime import is_traced
 from jaxspat._weights.by_period import WeightsByPeriod
@@ -23,19 +23,6 @@ from jaxspat._weights.labels import Labels
 from jaxspat._weights.weights import Weights
 
 _NAMED_IN_A_NOTE = 20
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Recipe:
-    """How a panel's columns were made, so that new data get the same ones."""
-
-    formula: Formula
-    specs: Specs
-    numeric: frozenset[str]
-    """The variables that held numbers, as opposed to categories."""
-    dropped: pd.Index
-    """Units that new data and weights may hold, though the panel does not."""
-    version: int = 1
 
 
 def panel_from_frame(
@@ -65,7 +52,6 @@ def panel_from_frame(
     }
     joined["weights"] = join_periods(weights, grid.periods, grid.units, dropped)
     frame = _variables_on(grid, parsed, columns, with_response=True)
-    numeric = frozenset(name for name in frame if frame[name].dtype.kind in "biuf")
     design = Design(parsed, frame, grid, {})
     response, regressors = design.response(), design.regressors()
     panel = Panel(
@@ -83,7 +69,7 @@ def panel_from_frame(
         time_name=grid.periods.name,
         gap=rows.gap,
         notes=_report_dropped(dropped, {"weights": weights, **given}, joined),
-        recipe=Recipe(parsed, design.specs, numeric, dropped),
+        recipe=Recipe.of(formula, parsed, frame, design, dropped),
     )
     return panel._updated(_description=description)
 
@@ -130,10 +116,10 @@ def regressors_for(
             raise ValueError(rows.explain(columns, incomplete))
 
     grid = rows.grid(kept)
-    frame = {
-        name: conform(formula.column(name), column, name in recipe.numeric)
-        for name, column in _variables_on(grid, formula, columns, with_response).items()
-    }
+    frame = _variables_on(grid, formula, columns, with_response)
+    for variable, column in frame.items():
+        name = formula.column(variable)
+        frame[variable] = conform(name, column, name in recipe.numeric)
     design = Design(formula, frame, grid, recipe.specs)
     regressors = design.regressors()
     if any(column.is_durbin for column in regressors):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspat._panel.arrays import align_weights, as_data, check_finite, check_names
+from jaxspat._storage import stored
 from jaxspat._weights.by_period import WeightsByPeriod
 from jaxspat._weights.labels import Labels
 from jaxspat._weights.operators import Needs
@@ -195,6 +196,45 @@ class Panel:
         periods, n, _ = self._x.shape
         formula = f"{self._description.response} ~ {' + '.join(self.names) or '1'}"
         return f"Panel({formula}; {n} units, {periods} periods)"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        about, varies = self._description, isinstance(self._weights, WeightsByPeriod)
+        return stored(
+            "Panel",
+            y=self._y,
+            x=self._x,
+            weights=list(self._weights) if varies else self._weights,
+            error_weights=self._error_weights,
+            effect_weights=self._effect_weights,
+            intercept=self._intercept,
+            periods=None if about.periods is None else about.periods.index,
+            names=about.names,
+            response=about.response,
+            unit_name=about.unit_name,
+            time_name=about.time_name,
+            gap=about.gap,
+            notes=about.notes,
+            recipe=about.recipe,
+        )
+
+    @classmethod
+    def _from_stored(
+        cls,
+        y: Any,
+        x: Any,
+        weights: Any,
+        error_weights: Weights | None,
+        effect_weights: Weights | None,
+        intercept: bool,
+        periods: pd.Index | None,
+        **about: Any,
+    ) -> "Panel":
+        weights = WeightsByPeriod(weights) if isinstance(weights, list) else weights
+        labels = None if periods is None else Labels(periods)
+        return cls.tree_unflatten(
+            (intercept, Description(periods=labels, **about)),
+            (y, x, weights, error_weights, effect_weights),
+        )
 
     @property
     def _unit_index(self) -> pd.Index:

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxspat._estimation.objective import Params
+from jaxspat._storage import stored
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +36,9 @@ class HypothesisTest:
     def __str__(self) -> str:
         outcome = f"chi2({self.df}) = {self.statistic:.4f}, p = {self.pvalue:.4g}"
         return f"{self.name}: {outcome}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("HypothesisTest", **vars(self))
 
 
 def chi_squared_test(name: str, statistic: float, df: int) -> HypothesisTest:

@@ -22,6 +22,7 @@ from jaxspat._results.parts import within_between
 from jaxspat._results.stability import ErrorCorrection, Stability, explosion, stability
 from jaxspat._results.summary import Summary
 from jaxspat._runtime import host_program
+from jaxspat._storage import stored
 
 
 class Result(Coefficients):
@@ -208,6 +209,15 @@ class Result(Coefficients):
             facts.append(("Log-likelihood", fit))
         notes = [*panel._description.notes, *(f"Warning: {p}" for p in self._problems)]
         return Summary.of(self._model._title(), facts, self.tidy(), notes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored(
+            "Result",
+            model=self._model,
+            panel=self._panel,
+            estimate=self._estimate,
+            cov_type=self._cov_type,
+        )
 
     @functools.cached_property
     def _problems(self) -> list[str]:

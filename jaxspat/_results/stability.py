@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from jaxspat._results.coefficients import Coefficients
 from jaxspat._results.inference import HypothesisTest, delta_covariance, wald_test
 from jaxspat._results.naming import Layout
 from jaxspat._results.summary import Summary
+from jaxspat._storage import stored
 
 if TYPE_CHECKING:
     from jaxspat._results.result import Result
@@ -53,6 +54,9 @@ class Stability:
             f"Regime: {self.regime}. {_MEANINGS[self.regime]}\n"
             f"Largest root: {abs(self.roots[0]):.4f} in modulus\n{self.test}"
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("Stability", **vars(self))
 
 
 class _Lags:
@@ -178,7 +182,7 @@ class ErrorCorrection(Coefficients):
                 "The error correction form needs a spatially cointegrated fit, and "
                 f"this one is {found.regime}. {found.test}."
             )
-        self._panel, self._test = result._fitted_panel, found.test
+        self._result, self._panel, self._test = result, result._fitted_panel, found.test
         if self._panel.weights._unequal_rows.any():
             raise ValueError(
                 "The error correction form needs rows of W that sum to one."
@@ -194,6 +198,9 @@ class ErrorCorrection(Coefficients):
         ]
         picks = result._layout.picks(sources)[np.argsort(layout.order)]
         super().__init__(layout, params, delta_covariance(picks, result._cov))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("ErrorCorrection", result=self._result)
 
     @property
     def rank(self) -> int:

@@ -3,9 +3,12 @@
 import html
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from jaxspat._storage import stored
 
 _HEADINGS = {
     "estimate": "Estimate",
@@ -35,9 +38,17 @@ class Summary(str):
             [_label(name), *(_cell(column, row[column]) for column in _HEADINGS)]
             for name, row in table.iterrows()
         ]
-        summary = cls(_as_text(title, facts, rows, notes))
-        summary._html = _as_html(title, facts, rows, notes)
+        parts = title, facts, rows, notes
+        return cls._from_stored(_as_text(*parts), _as_html(*parts))
+
+    @classmethod
+    def _from_stored(cls, text: str, markup: str) -> "Summary":
+        summary = cls(text)
+        summary._html = markup
         return summary
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("Summary", text=str(self), markup=self._html)
 
     def __repr__(self) -> str:
         return str(self)

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxspat._messages import check_option, listing
 from jaxspat._runtime import is_traced, require_x64
+from jaxspat._storage import stored
 from jaxspat._weights.dense import DenseMatrix, traced_operator
 from jaxspat._weights.labels import Labels
 from jaxspat._weights.matching import locate
@@ -381,7 +382,12 @@ class Weights:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore_v1, (self._matrix, self._index, self._chosen_path)
+        ids = None if self._labels is None else self._labels.index
+        return stored("Weights", matrix=self._matrix, ids=ids, path=self._chosen_path)
+
+    @classmethod
+    def _from_stored(cls, matrix: Any, ids: pd.Index | None, path: Path) -> "Weights":
+        return cls._unchecked(matrix, None if ids is None else Labels(ids), path)
 
     @property
     def _index(self) -> pd.Index:
@@ -480,7 +486,7 @@ class Weights:
 
 
 def _restore_v1(matrix: Any, ids: pd.Index, path: Path) -> Weights:
-    """Rebuild pickled weights. Stored files name this function: keep it here."""
+    """Rebuild weights pickled before `_storage`. Those files name this function."""
     is_default = ids.equals(pd.RangeIndex(len(ids)))
     return Weights._unchecked(matrix, None if is_default else Labels(ids), path)
 
