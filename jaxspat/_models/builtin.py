@@ -15,6 +15,7 @@ from jaxspat._estimation.estimate import COVARIANCES, Estimate
 from jaxspat._estimation.objective import Objective, Params
 from jaxspat._messages import check_option, listing
 from jaxspat._models.model import Model
+from jaxspat._normals import normals
 from jaxspat._panel.panel import WEIGHTS_OF_ROLE, Panel
 from jaxspat._runtime import require_x64
 from jaxspat._weights.operators import Needs
@@ -47,17 +48,17 @@ class Scenario(NamedTuple):
     def draw(self, key: PRNGKeyArray, periods: int, n: int) -> Shocks:
         # Every call of the generator is compiled separately: draw once and slice.
         if self.errors is None:
-            normals = jax.random.normal(key, (periods + 1, n + 1))
-            return Shocks(normals[1:, 1:], normals[0, 1:], normals[1:, 0])
+            drawn = normals(key, (periods + 1, n + 1))
+            return Shocks(drawn[1:, 1:], drawn[0, 1:], drawn[1:, 0])
         errors_key, effects_key = jax.random.split(key)
-        normals = jax.random.normal(effects_key, (n + periods,))
+        drawn = normals(effects_key, (n + periods,))
         errors = self.errors(errors_key, (periods, n))
         if jnp.shape(errors) != (periods, n):
             raise ValueError(
                 f"errors(key, shape) returned shape {jnp.shape(errors)} when asked "
                 f"for {(periods, n)}."
             )
-        return Shocks(errors, normals[:n], normals[n:])
+        return Shocks(errors, drawn[:n], drawn[n:])
 
     def effects(
         self, units: Float[Array, " n"], periods: Float[Array, " periods"]

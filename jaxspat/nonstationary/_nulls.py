@@ -1,6 +1,5 @@
 """Panels with unit roots, and the distribution of a statistic over them."""
 
-import math
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxspat._normals import normals
 from jaxspat._simulation.engine import replicate
 from jaxspat._weights.operators import PRODUCTS_ONLY, Operator
 from jaxspat._weights.weights import Weights
@@ -107,21 +107,6 @@ class Process(NamedTuple):
         paths = jax.lax.scan(advance, jnp.zeros_like(shocks[0]), shocks)[1]
         start = ((0, 0), (int(self.keeps_start), 0), (0, 0))
         return jnp.pad(paths.swapaxes(0, 1), start)
-
-
-def normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """Standard normals with the 23 random bits of single precision, as float64.
-
-    Drawing is most of a simulation's work, and this takes a third of the time of
-    `jax.random.normal`: each 64 random bits give two values.
-    """
-    count = math.prod(shape)
-    bits = jax.random.bits(key, ((count + 1) // 2,), jnp.uint64)
-    cells = jax.lax.bitcast_convert_type(bits, jnp.int32).ravel()[:count] >> 9
-    midpoints = (cells.astype(jnp.float32) + 0.5) / 2**22
-    return (jax.lax.erf_inv(midpoints).astype(jnp.float64) * math.sqrt(2)).reshape(
-        shape
-    )
 
 
 def largest_root(kind: Kind, weights: Weights, spatial_lag: float) -> float:
