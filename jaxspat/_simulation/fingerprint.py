@@ -1,5 +1,6 @@
 """Tell whether two traced programs compute the same thing."""
 
+import functools
 import hashlib
 import re
 import weakref
@@ -53,9 +54,9 @@ def _lines(closed: Any, objects: list[int]) -> Iterator[str]:
 
     def atoms(items: Any) -> list[str]:
         return [
-            f"{_array(item.val)} {item.aval}"
+            f"{_array(item.val)} {_type(item.aval)}"
             if isinstance(item, Literal)
-            else f"{numbers.setdefault(item, len(numbers))} {item.aval}"
+            else f"{numbers.setdefault(item, len(numbers))} {_type(item.aval)}"
             for item in items
         ]
 
@@ -92,6 +93,11 @@ def _describe(value: Any, objects: list[int]) -> str:
         objects.append(id(value))
         return getattr(value, "__qualname__", type(value).__qualname__)
     return text
+
+
+@functools.lru_cache(maxsize=1024)
+def _type(aval: Any) -> str:
+    return str(aval)
 
 
 def _array(value: Any) -> str:

@@ -2,6 +2,7 @@
 
 import abc
 import html
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -77,12 +78,19 @@ class Replications(NamedTuple):
                 f"{self.failures:,} of {total:,} replications failed to converge, and "
                 "are left out of the summary."
             )
-        undefined = self.estimates().isna().sum() - self.failures
+        kept = self.record.estimates[self.record.converged]
+        undefined = (~np.isfinite(kept)).sum(axis=0)
         if undefined.any():
+            labels = itertools.compress(self.labels, undefined)
             problems.append(
-                f"{listing(undefined.index[undefined > 0])} had no finite value in up "
-                f"to {undefined.max():,} of the replications that converged, which are "
+                f"{listing(list(labels))} had no finite value in up to "
+                f"{undefined.max():,} of the replications that converged, which are "
                 "left out of those rows."
+            )
+        if len(kept) > 1 and (kept == kept[0])[:, undefined == 0].all():
+            problems.append(
+                "Every replication gave the same estimates. The draw is traced once, "
+                "so its randomness must come from the key, and not from NumPy."
             )
         return problems
 
