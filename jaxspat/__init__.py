@@ -13,6 +13,7 @@ from jaxspat._models.learned_weights import DistanceDecay, LearnedWeights
 from jaxspat._models.model import Model
 from jaxspat._models.random_effects import RandomEffects
 from jaxspat._models.run import estimate
+from jaxspat._models.short_dynamic import ShortDynamic
 from jaxspat._panel.panel import Panel
 from jaxspat._results.fit import fit
 from jaxspat._results.inference import HypothesisTest
@@ -45,6 +46,7 @@ __all__ = [
     "Panel",
     "RandomEffects",
     "Result",
+    "ShortDynamic",
     "Study",
     "Weights",
     "bootstrap",

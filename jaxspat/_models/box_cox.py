@@ -18,13 +18,9 @@ from jaxspat._models.model import Model
 from jaxspat._models.random_effects import ComponentsModel
 from jaxspat._models.transformed import TransformedLikelihood
 from jaxspat._models.transforms import Family, box_cox, invert, slope
-from jaxspat._panel.names import durbin_argument, squeezed
+from jaxspat._panel.names import as_names, durbin_argument, squeezed
 from jaxspat._panel.panel import Panel
 from jaxspat._runtime import host_program
-
-
-def _as_names(names: str | Sequence[str]) -> tuple[Any, ...]:
-    return (names,) if isinstance(names, str) else tuple(names)
 
 
 class BoxCox(ComponentsModel):
@@ -46,7 +42,7 @@ class BoxCox(ComponentsModel):
             value, and applied element by element. By default (value^power - 1) / power.
     """
 
-    transform: tuple[Any, ...] = eqx.field(default=(), static=True, converter=_as_names)
+    transform: tuple[Any, ...] = eqx.field(default=(), static=True, converter=as_names)
     power: float | None = eqx.field(default=None, static=True)
     time_lag: bool = option(True)
     error: bool = option(True)
@@ -117,6 +113,9 @@ class BoxCox(ComponentsModel):
 
     def _original_scale(self, params: Params, values: Array) -> Array:
         return invert(self._family, values, self._power(params))
+
+    def _lowest_response(self) -> float:
+        return 0.0 if self.family is None else -np.inf
 
     def _respond(
         self, key: PRNGKeyArray, params: Params, panel: Panel, scenario: Scenario

@@ -2,6 +2,12 @@
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
+
+
+def as_names(names: str | Sequence[str]) -> tuple[Any, ...]:
+    """One name or several, as a tuple."""
+    return (names,) if isinstance(names, str) else tuple(names)
 
 
 def squeezed(name: str) -> str:

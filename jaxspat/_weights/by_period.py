@@ -42,7 +42,7 @@ class WeightsByPeriod(tuple[Weights, ...]):
     def _operator(
         self, needs: Needs | None = None, near: Sequence[float] | None = None
     ) -> Operator:
-        needs = Needs(logdet=needs is None or needs.logdet, dense=True)
+        needs = Needs(logdet=needs is None or needs.logdet or needs.moments, dense=True)
         if self.n > DENSE_LIMIT or len(self) * self.n**2 > _CELL_LIMIT:
             raise ValueError(
                 f"Weights that change by period are dense, which limits them to "

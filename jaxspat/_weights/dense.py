@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspat._weights.operators import DenseOperator, Needs, Operator, TracedOperator
+from jaxspat._weights.traces import form_products
 
 # Rounding splits a defective real eigenvalue into a pair about this far off the axis.
 _REAL_TOLERANCE = 1e-7
@@ -40,6 +41,10 @@ class DenseMatrix:
     def _block_projector(self) -> np.ndarray:
         return _null_projector(np, self.matrix)
 
+    @functools.cached_property
+    def _form_products(self) -> np.ndarray:
+        return form_products(np, self.matrix)
+
     @property
     def block_count(self) -> int:
         return round(np.trace(self._block_projector))
@@ -55,6 +60,8 @@ class DenseMatrix:
             parts["bounds"] = self.bounds
         if needs.blocks:
             parts["block_projector"] = self._block_projector
+        if needs.moments:
+            parts |= {"bounds": self.bounds, "form_products": self._form_products}
         return DenseOperator(self.matrix, **parts)  # type: ignore[arg-type]
 
 
@@ -62,7 +69,9 @@ def traced_operator(matrix: jax.Array, needs: Needs) -> Operator:
     """The operator of a matrix that is only known when the program runs."""
     value = jax.lax.stop_gradient(matrix)
     parts = {}
-    if needs.logdet:
+    if needs.moments:
+        parts["form_products"] = form_products(jnp, matrix)
+    if needs.logdet or needs.moments:
         eigenvalues = jnp.linalg.eigvals(value)
         parts["eigenvalues"] = _split(jnp, eigenvalues)
         parts["bounds"] = admissible_range(jnp, eigenvalues)

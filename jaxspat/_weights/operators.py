@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxspat._runtime import Module
+
 Tree = TypeVar("Tree")
 
 
@@ -24,6 +26,8 @@ class Needs(NamedTuple):
     """The n x n matrix itself."""
     blocks: bool = False
     """The null space of I - W."""
+    moments: bool = False
+    """The admissible range and `form_products`, without any determinant."""
 
 
 PRODUCTS_ONLY = Needs(logdet=False)
@@ -39,11 +43,13 @@ class Spectrum(NamedTuple):
         return jnp.sum(self.masses * values).real
 
 
-class Operator(eqx.Module):
+class Operator(Module):
     """Products, solves and determinants with W and I - cW."""
 
     bounds: Float[Array, " 2"] | None = eqx.field(default=None, kw_only=True)
     """The range of c on which I - cW is invertible."""
+    form_products: Float[Array, "3 3"] | None = eqx.field(default=None, kw_only=True)
+    """tr(AB) / n for A and B among I, W'W and (W + W')/2."""
 
     @property
     @abc.abstractmethod

@@ -10,6 +10,7 @@ from jaxspat._weights import sparse_spectrum
 from jaxspat._weights.operators import Needs, Operator, Spectrum
 from jaxspat._weights.sparse_logdet import LogdetBuilder
 from jaxspat._weights.sparse_operator import PaddedRows, SparseOperator
+from jaxspat._weights.traces import sparse_form_products
 
 
 class SparseMatrix:
@@ -62,11 +63,18 @@ class SparseMatrix:
             parts["quadrature"] = Spectrum(*self._quadrature[:2])  # type: ignore[arg-type]
         if needs.blocks:
             parts["blocks"] = self._blocks
+        if needs.moments:
+            parts.setdefault("bounds", self.bounds)
+            parts["form_products"] = self._form_products
         return SparseOperator(self._rows, shuffle=self._shuffle, **parts)  # type: ignore[arg-type]
 
     @functools.cached_property
     def _rows(self) -> PaddedRows:
         return PaddedRows.of(self.matrix)
+
+    @functools.cached_property
+    def _form_products(self) -> np.ndarray:
+        return sparse_form_products(self.matrix)
 
     @functools.cached_property
     def _balanced(self) -> Any:

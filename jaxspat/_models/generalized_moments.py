@@ -1,0 +1,341 @@
+"""Static panels by generalized moments and feasible GLS."""
+
+import dataclasses
+from typing import Any, ClassVar, NoReturn
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxspat._estimation.estimate import Estimate
+from jaxspat._estimation.objective import Params
+from jaxspat._messages import listing
+from jaxspat._models import checks
+from jaxspat._models.builtin import BuiltinModel, Scenario, option
+from jaxspat._models.feasible_gls import feasible_gls
+from jaxspat._models.fixed_effects import FixedEffects
+from jaxspat._models.model import Decomposition
+from jaxspat._models.random_effects import RandomEffects
+from jaxspat._models.two_stage import instrument_spans, split
+from jaxspat._panel.effects import Removal
+from jaxspat._panel.names import as_names, durbin_sources, squeezed
+from jaxspat._panel.panel import Panel
+from jaxspat._weights.operators import Needs
+
+_RANK_TOLERANCE = 1e-12
+
+
+class GeneralizedMoments(BuiltinModel):
+    r"""A static spatial panel by generalized moments and feasible GLS or 2SLS.
+
+    $$y_t = \lambda W y_t + X_t \beta + u_t, \qquad u_t = \rho W_2 u_t + \mu + v_t$$
+
+    The source is Kapoor, Kelejian and Prucha (2007). It needs neither normal errors
+    nor a determinant. There is no likelihood, and `spatial_error` and the variances
+    have no standard errors.
+
+    Args:
+        lag: Include `spatial_lag`. The instruments are H, W H and W W H, where H holds
+            the exogenous regressors and `instruments`.
+        error: Include the spatial error, `spatial_error`.
+        effects: The unit effects are "random", or fixed ("individual").
+        weighting: For random effects with a spatial error. "initial" uses the three
+            within moments, unweighted. "partial" adds the between moments and weighs
+            both by their variances, and "full" by their covariance under normality.
+        endogenous: The names of regressors that are correlated with the errors. Their
+            Durbin terms are endogenous too.
+        instruments: The names of the panel's columns that are instruments only. They
+            go in the formula, and get no slope.
+    """
+
+    lag: bool = option(False)
+    error: bool = option(True)
+    effects: str = option("random", "individual")
+    weighting: str = option("full", "partial", "initial")
+    endogenous: tuple[Any, ...] = eqx.field(default=(), static=True, converter=as_names)
+    instruments: tuple[Any, ...] = eqx.field(
+        default=(), static=True, converter=as_names
+    )
+
+    _covariances: ClassVar[tuple[str, ...]] = ("hessian", "cluster", "driscoll_kraay")
+
+    def __check_init__(self) -> None:
+        if self.instruments and not self._is_instrumented:
+            raise ValueError(
+                "There are instruments, but nothing to instrument. Name the endogenous "
+                "regressors in `endogenous`, or set lag=True."
+            )
+
+    @property
+    def _is_instrumented(self) -> bool:
+        return self.lag or bool(self.endogenous)
+
+    @property
+    def _is_random(self) -> bool:
+        return self.effects == "random"
+
+    @property
+    def _process(self) -> BuiltinModel:
+        """The likelihood model of the same process."""
+        if self._is_random:
+            return RandomEffects(self.lag, self.error, "kkp")
+        return FixedEffects(self.lag, self.error)
+
+    def _roles(self) -> tuple[str, ...]:
+        return self._process._roles()
+
+    def _has_intercept(self) -> bool:
+        return self._is_random
+
+    def _nobs(self, panel: Panel) -> int:
+        return self._process._nobs(panel)
+
+    def _needs(self, cov: str = "hessian") -> Needs:
+        return Needs(logdet=False, moments=self.lag or self.error)
+
+    def _reduced(self, panel: Panel) -> NoReturn:
+        raise ValueError(
+            "GeneralizedMoments has no likelihood. The same model by maximum "
+            f"likelihood is {self._process._title()}."
+        )
+
+    def _resolved(self, panel: Panel) -> "GeneralizedMoments":
+        instruments = _positions("instruments", self.instruments, panel)
+        endogenous = _positions("endogenous", self.endogenous, panel)
+        sources = durbin_sources(panel.names)
+        endogenous |= {j for j, source in sources.items() if source in endogenous}
+        if both := sorted(endogenous & instruments):
+            raise ValueError(
+                f"{listing([panel.names[j] for j in both])} is endogenous, so it cannot "
+                "be an instrument. Take it out of one of the two."
+            )
+        return dataclasses.replace(
+            self,
+            endogenous=sorted(endogenous),
+            instruments=sorted(instruments),  # type: ignore[arg-type]
+        )
+
+    def _regressors(self, panel: Panel) -> list[int]:
+        """The positions of the columns that have a slope."""
+        return _others(panel, self._resolved(panel).instruments)
+
+    def _slope_count(self, panel: Panel) -> int:
+        return super()._slope_count(panel) - len(self._resolved(panel).instruments)
+
+    def _slope_names(self, panel: Panel, count: int) -> tuple[str, ...]:
+        return super()._slope_names(self._linear_panel({}, panel), count)
+
+    def _linear_panel(self, params: Params, panel: Panel) -> Panel:
+        if not self.instruments:
+            return panel
+        kept = self._regressors(panel)
+        names = tuple(panel.names[j] for j in kept)
+        description = dataclasses.replace(panel._description, names=names)
+        return panel._updated(_x=panel.x[..., kept], _description=description)
+
+    def _columns(self, xp: Any, panel: Panel) -> Float[Array, "m T n"]:
+        """The constant, the regressors, W y and y. `xp` is NumPy or JAX's."""
+        has_constant = self._is_random and panel._intercept
+        return xp.stack(
+            [xp.ones(panel.y.shape)] * has_constant
+            + [panel.x[..., j] for j in self._regressors(panel)]
+            + ([panel.weights.lag(panel.y)] if self.lag else [])
+            + [panel.y]
+        )
+
+    def _instrument_blocks(self, xp: Any, panel: Panel) -> Float[Array, "lags h T n"]:
+        exogenous = _others(panel, self._resolved(panel).endogenous)
+        blocks = [xp.moveaxis(panel.x[..., exogenous], -1, 0)]
+        if self.lag:
+            blocks.append(panel.weights.lag(blocks[0]))
+            blocks.append(panel.weights.lag(blocks[1]))
+        elif self.error:
+            # With their lags, the exogenous regressors predict their filtered selves.
+            blocks.append(panel.error_weights.lag(blocks[0]))
+        return xp.stack(blocks)
+
+    def _estimate(self, panel: Panel, cov: str, optimizer: Any) -> Estimate:
+        if optimizer is not None:
+            raise ValueError(
+                "GeneralizedMoments solves its moments exactly. Leave optimizer out."
+            )
+        between, spans = self._is_random, []
+        if self._is_instrumented:
+            blocks = self._instrument_blocks(jnp, panel)
+            spans = instrument_spans(blocks, between, between and panel._intercept)
+        fit = feasible_gls(
+            self._columns(jnp, panel),
+            spans,
+            panel.error_weights._operator() if self.error else None,
+            between=between,
+            weighting=self.weighting if between else "initial",
+            cov=cov,
+        )
+        count, variances = len(fit.slopes) - self.lag, fit.errors.variances
+        params = {"beta": fit.slopes[:count], "sigma2": variances[0]}
+        converged = fit.identified & fit.errors.found & (variances[0] > 0)
+        if between:
+            params["sigma2_unit"] = (variances[1] - variances[0]) / len(panel.y)
+        if self.error:
+            params["spatial_error"] = fit.errors.spatial_error
+        if self.lag:
+            params["spatial_lag"] = lag = fit.slopes[-1]
+            low, high = panel.weights.bounds
+            converged &= (low < lag) & (lag < high)
+        converged &= jnp.isfinite(fit.cov).all() & jnp.isfinite(fit.slopes).all()
+        return Estimate(
+            params, _laid_out(fit.cov, params), jnp.asarray(np.nan), converged
+        )
+
+    def _respond(
+        self, key: PRNGKeyArray, params: Params, panel: Panel, scenario: Scenario
+    ) -> Float[Array, "T n"]:
+        if self.endogenous:
+            raise ValueError(
+                "The model does not say how its endogenous regressors depend on the "
+                "errors, so it cannot be simulated or bootstrapped. Draw the regressors "
+                "and the response yourself, and build a Panel from them."
+            )
+        linear = self._linear_panel(params, panel)
+        return self._process._respond(key, params, linear, scenario)
+
+    def _decompose(self, params: Params, panel: Panel) -> Decomposition:
+        return self._process._decompose(params, self._linear_panel(params, panel))
+
+    def _check_structure(self, panel: Panel) -> None:
+        checks.check_periods(panel, 2, "GeneralizedMoments")
+        if self.error:
+            remedy = "Pass one Weights as error_weights."
+            checks.check_constant_weights(
+                panel, "error_weights", "A spatial error", remedy
+            )
+        model = self._resolved(panel)
+        # With a lag, one instrument and its spatial lags serve a regressor and its own.
+        sources = durbin_sources(panel.names) if self.lag else {}
+        needing = [
+            j for j in model.endogenous if sources.get(j) not in model.endogenous
+        ]
+        if len(model.instruments) < len(needing):
+            raise ValueError(
+                f"There are {len(model.instruments)} instruments for the endogenous "
+                f"{listing([panel.names[j] for j in needing])}. Put one for each in the "
+                "formula, and name them in `instruments`."
+            )
+        if self.lag and not panel.names:
+            raise ValueError(
+                "The spatial lag has no instruments without a regressor. Add one, or "
+                f"use {self._process._title()}."
+            )
+
+    def _check(self, panel: Panel, cov: str) -> None:
+        for attribute in ("weights",) * self.lag + ("error_weights",) * self.error:
+            checks.check_linked(panel, attribute)
+        roles, within = self._roles(), Removal(True, "none")
+        checks.check_observations(self._nobs(panel), len(panel.names) + len(roles) + 1)
+        columns, names = checks.labelled_columns(panel, roles)
+        if self._is_random:
+            checks.check_rank(columns, names, None, intercept=panel._intercept)
+            checks.check_rank(columns[-1:], names[-1:], within)
+        else:
+            checks.check_rank(columns, names, within)
+        if self._is_instrumented or not self.error:
+            self._check_first_step(panel)
+
+    def _check_first_step(self, panel: Panel) -> None:
+        """The within and the between regression must each be identified."""
+        periods, n = panel.y.shape
+        constant = int(self._is_random and panel._intercept)
+        needed = self._ranks(self._columns(np, panel)[constant:-1], constant)
+        available = needed
+        if self._is_instrumented:
+            blocks = np.concatenate(self._instrument_blocks(np, panel))
+            available = self._ranks(blocks, constant)
+        rooms = {"within units": n * (periods - 1), "between units": n - constant}
+        for (where, room), need, have in zip(
+            rooms.items(), needed, available, strict=False
+        ):
+            if have < need:
+                raise ValueError(
+                    f"Too few instruments vary {where}: {have} for {need} regressors, "
+                    "any spatial lag included. Add a regressor or an instrument that "
+                    "varies over both units and periods."
+                )
+            if room <= need:
+                raise ValueError(
+                    f"The regression {where} has {need} regressors, which leave it no "
+                    f"residual. Drop some, or use {self._process._title()}."
+                )
+
+    def _ranks(self, columns: Any, centre: int) -> list[int]:
+        """How many directions the columns span in each part."""
+        sizes = np.sqrt(np.einsum("mtn,mtn->m", columns, columns))
+        if centre:
+            columns = columns - columns.mean(axis=(1, 2), keepdims=True)
+        ranks = []
+        for part in split(columns, self._is_random):
+            gram = np.tensordot(part, part, axes=((1, 2), (1, 2)))
+            lengths = np.sqrt(np.diagonal(gram))
+            lengths = np.where(lengths > _RANK_TOLERANCE * sizes, lengths, np.inf)
+            values = np.linalg.eigvalsh(gram / lengths / lengths[:, None])
+            ranks.append(int((values > _RANK_TOLERANCE).sum()))
+        return ranks
+
+    def _title(self) -> str:
+        title = super()._title()
+        if not (self._is_random and self.error):
+            title = title.replace(f", weighting={self.weighting!r}", "")
+        lists = {"endogenous": self.endogenous, "instruments": self.instruments}
+        named = "".join(
+            f", {key}={list(names)}" for key, names in lists.items() if names
+        )
+        return f"{title[:-1]}{named})"
+
+    def _covariance_label(self, cov: str) -> str:
+        method = "2SLS" if self._is_instrumented else "GLS"
+        return f"classical {method}" if cov == "hessian" else cov
+
+    def _failure_advice(self) -> str:
+        return (
+            "The moments put a spatial coefficient outside the range of its weights, or "
+            "the instruments do not identify the slopes. Look for omitted period effects "
+            f"or weak instruments, or use {self._process._title()}."
+        )
+
+
+def _positions(option: str, names: tuple[Any, ...], panel: Panel) -> set[int]:
+    """Where the named columns are. A categorical term names all of its dummies."""
+    found = set()
+    for name in names:
+        term = squeezed(str(name))
+        matches = {
+            j
+            for j, column in enumerate(map(squeezed, panel.names))
+            if name == j or column == term or column.startswith(f"{term}[")
+        }
+        if not matches:
+            raise ValueError(
+                f"{option} names {name!r}, but the panel's columns are "
+                f"{listing(panel.names, 20)}. Add it to the formula."
+            )
+        found |= matches
+    return found
+
+
+def _others(panel: Panel, positions: tuple[int, ...]) -> list[int]:
+    return [j for j in range(panel.x.shape[-1]) if j not in positions]
+
+
+def _laid_out(cov: Float[Array, "k k"], params: Params) -> Float[Array, "p p"]:
+    """The slopes' covariance among all of `params`: NaN for the rest, zero on a bound."""
+    names = np.array(
+        [name for name in sorted(params) for _ in range(params[name].size)]
+    )
+    slopes = np.flatnonzero((names == "beta") | (names == "spatial_lag"))
+    full = (
+        jnp.full((len(names),) * 2, np.nan)
+        .at[np.ix_(slopes, slopes)]
+        .set((cov + cov.T) / 2)
+    )
+    held = (names == "sigma2_unit") & jnp.asarray(params.get("sigma2_unit", 1.0) <= 0)
+    return jnp.where(held | held[:, None], 0.0, full)

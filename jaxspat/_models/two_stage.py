@@ -1,0 +1,110 @@
+"""Least squares, with or without instruments, on the within and between parts of data.
+
+Columns lie along the first axis. Some vanish in a part, as period dummies do between
+units, and some instruments repeat others, as the lag of x repeats a Durbin term. A
+compiled program cannot drop those, so it masks them.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxspat._estimation.sweep import Basis, cross_products, invert
+
+# Shares of a sum of squares that are rounding: from cross-products, and from centring.
+_DEPENDENT = 1e-11
+_ABSORBED = 1e-24
+
+
+def split(columns: Any, between: bool) -> list[Any]:
+    """Deviations from unit means; then, if wanted, the means times sqrt(T).
+
+    The two parts' cross-products add up to those of the columns `(m, T, n)`.
+    """
+    means = columns.mean(axis=1, keepdims=True)
+    return [columns - means, math.sqrt(columns.shape[1]) * means][: 1 + between]
+
+
+def independent(
+    gram: Float[Array, "m m"], floors: Float[Array, " m"]
+) -> Bool[Array, " m"]:
+    """The columns whose sum of squares, given those before them, exceeds its floor."""
+    if not len(gram):
+        return jnp.zeros(0, bool)
+    gram, floors = jax.lax.stop_gradient((gram, floors))
+
+    def eliminate(work: Array, k: Array) -> tuple[Array, Array]:
+        row = work[k]
+        is_kept = row[k] > floors[k]
+        return work - jnp.outer(row, row) / jnp.where(is_kept, row[k], jnp.inf), is_kept
+
+    return jax.lax.scan(eliminate, gram, jnp.arange(len(gram)))[1]
+
+
+def rounding_floors(recombined: Array, raw: Array) -> Float[Array, " m"]:
+    """For each column, the sum of squares below which nothing is left of it."""
+    return jnp.maximum(
+        _DEPENDENT * (recombined**2).sum(axis=(1, 2)),
+        _ABSORBED * (raw**2).sum(axis=(1, 2)),
+    )
+
+
+class Span(NamedTuple):
+    """Instruments in one part, and a generalised inverse of their cross-products."""
+
+    columns: Float[Array, "h rows n"]
+    inverse: Float[Array, "h h"]
+
+    def project(self, values: Float[Array, "m rows n"]) -> Float[Array, "m rows n"]:
+        slopes = cross_products(values, self.columns) @ self.inverse
+        return jnp.tensordot(slopes, self.columns, axes=1)
+
+
+def instrument_spans(
+    blocks: Float[Array, "lags h T n"], between: bool, constant: bool
+) -> list[Span]:
+    """A span for each part, from the exogenous columns and their spatial lags."""
+    centred = blocks
+    if constant or not between:
+        centred -= blocks.mean(axis=(2, 3) if between else 2, keepdims=True)
+    recombined = jax.vmap(Basis.of(centred[0]).apply)(centred)
+    ones = jnp.ones((int(constant), *blocks.shape[2:]))
+    columns, raw = (jnp.concatenate([ones, *each]) for each in (recombined, blocks))
+    floors, parts = rounding_floors(columns, raw), split(columns, between)
+    return [
+        Span(part, invert(gram, independent(gram, floors))[0])
+        for part, gram in zip(parts, map(cross_products, parts), strict=True)
+    ]
+
+
+class Regression(NamedTuple):
+    slopes: Float[Array, " k"]
+    inverse: Float[Array, "k k"]
+    """The inverse of the cross-products of `fitted`."""
+    fitted: list[Array]
+    """By part, the regressors as the instruments predict them."""
+    residuals: list[Array]
+    rank: Array
+
+
+def regress(
+    parts: Sequence[Array], spans: Sequence[Span], floors: Float[Array, " k"]
+) -> Regression:
+    """Fit the last column on the others over all `parts`; no `spans` means OLS."""
+    fitted = [part[:-1] for part in parts]
+    if spans:
+        fitted = [span.project(z) for span, z in zip(spans, fitted, strict=True)]
+    gram: Any = sum(map(cross_products, fitted))
+    targets = sum(
+        cross_products(z, part[-1:])[:, 0]
+        for z, part in zip(fitted, parts, strict=True)
+    )
+    kept = independent(gram, floors)
+    inverse = invert(gram, kept)[0]
+    slopes = inverse @ targets
+    residuals = [part[-1] - jnp.tensordot(slopes, part[:-1], axes=1) for part in parts]
+    return Regression(slopes, inverse, fitted, residuals, kept.sum())
