@@ -232,8 +232,15 @@ class LearnedWeights(Model):
     def _original_scale(self, params: Params, values: Array) -> Array:
         return self.model._original_scale(params, values)
 
+    def _lowest_response(self) -> float:
+        return self.model._lowest_response()
+
     def _nobs(self, panel: Panel) -> int:
         return self.model._nobs(self._fitted_panel(self._module_params(), panel))
+
+    def _profiled_count(self, panel: Panel) -> int:
+        fitted = self._fitted_panel(self._module_params(), panel)
+        return self.model._profiled_count(fitted)
 
     def _slope_names(self, panel: Panel, count: int) -> tuple[str, ...]:
         return self.model._slope_names(panel, count)

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ ROLES = (
     "sigma2",
     "sigma2_unit",
     "sigma2_time",
+    "sigma2_initial",
 )
 """The scalar parameters, in the order in which results list them."""
 
@@ -59,6 +60,13 @@ class Model(eqx.Module):
     # prepared panel; the others get the labelled one.
 
     _covariances: ClassVar[tuple[str, ...]] = ("hessian",)
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # As in `_runtime.Module`, but users may hand the public methods to `jit`.
+            owner = object if name.startswith("_") else eqx.Module
+            return owner.__getattribute__(self, name)
 
     @abc.abstractmethod
     def loglik(self, params: Params, panel: Panel) -> Float[Array, ""]:
@@ -139,6 +147,10 @@ class Model(eqx.Module):
         """Values of the response, taken back from that scale."""
         return values
 
+    def _lowest_response(self) -> float:
+        """The lower end of the response's domain."""
+        return -np.inf
+
     def _fitted_panel(self, params: Params, panel: Panel) -> Panel:
         """The labelled panel, with the weights at `params` if they are estimated."""
         return panel
@@ -157,6 +169,10 @@ class Model(eqx.Module):
 
     def _nobs(self, panel: Panel) -> int:
         return panel.y.size
+
+    def _profiled_count(self, panel: Panel) -> int:
+        """How many coefficients the likelihood maximises over outside `params`."""
+        return 0
 
     def _slope_names(self, panel: Panel, count: int) -> tuple[str, ...]:
         """Labels for the `count` entries of `beta`."""

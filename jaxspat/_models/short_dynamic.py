@@ -1,0 +1,224 @@
+"""Dynamic panels with spatial errors and few periods."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxspat._estimation.objective import Params
+from jaxspat._messages import check_option, listing
+from jaxspat._models import checks, process
+from jaxspat._models.builtin import BuiltinModel, Scenario
+from jaxspat._models.first_period import Start
+from jaxspat._models.model import Decomposition, structural_residuals
+from jaxspat._models.random_effects import DENSE_COMPONENTS_LIMIT
+from jaxspat._models.short_likelihood import ShortLikelihood
+from jaxspat._panel.effects import Removal
+from jaxspat._panel.panel import Panel
+from jaxspat._weights.operators import Needs
+
+# The share of the first period's length that counts as nothing left.
+_EXACT_FIT = 1e-10
+
+
+class ShortDynamic(BuiltinModel):
+    r"""A dynamic panel with spatial errors, by a likelihood that holds at fixed T.
+
+    $$y_t = \gamma y_{t-1} + X_t \beta + \mu + u_t, \qquad u_t = \rho W_2 u_t + v_t$$
+
+    The sources are Lee and Yu (2010), section 3.3, and Su and Yang (2015). The first
+    period, or with fixed effects the first difference, is projected on the regressors
+    of all periods. `sigma2_initial` is the variance of that projection's error. Its
+    coefficients are not in `params`: `loglik` is maximised over them. The model is
+    limited to 3,000 units.
+
+    Args:
+        effects: "random" effects have the variance `sigma2_unit`, and allow regressors
+            that are constant over time. "fixed" ones go by first differences.
+        initial: "endogenous" if the process has run for long before the first period,
+            which confines `time_lag` to (-1, 1), or (-1, 1] with fixed effects.
+            "exogenous" if it starts there. Random effects then take the first period
+            as given, and have no projection.
+    """
+
+    effects: str = eqx.field(static=True)
+    # `initial` itself is every model's method for starting values.
+    _is_endogenous: bool = eqx.field(static=True)
+
+    # The lag ties the periods together, and the projection and B tie the units.
+    _covariances: ClassVar[tuple[str, ...]] = ("hessian", "information", "sandwich")
+
+    def __init__(self, effects: str = "random", initial: str = "endogenous") -> None:
+        check_option("effects", effects, ("random", "fixed"))
+        check_option("initial", initial, ("endogenous", "exogenous"))
+        self.effects, self._is_endogenous = effects, initial == "endogenous"
+
+    def __repr__(self) -> str:
+        return self._title()
+
+    def simulate(
+        self, key: PRNGKeyArray, params: Params, panel: Panel, **options: Any
+    ) -> Panel:
+        """`panel`, with a new response drawn from the model at `params`.
+
+        The options are every model's: `errors`, `unit_effects`, `time_effects` and
+        `burn_in`. Before an exogenous first period there are no errors and no random
+        effects. `sigma2_initial` may be left out of `params`. If it is given, a burn-in
+        ends with a projection error of that variance; and with `burn_in=0`, random
+        effects are drawn given the panel's endogenous first period.
+        """
+        # An error of infinite variance leaves the first period silent on the effects.
+        unstated = np.inf if options.get("burn_in") == 0 else 0.0
+        params = {"sigma2_initial": unstated} | params
+        return super().simulate(key, params, panel, **options)
+
+    def _title(self) -> str:
+        initial = "endogenous" if self._is_endogenous else "exogenous"
+        return f"{type(self).__name__}(effects={self.effects!r}, initial={initial!r})"
+
+    def _start(self, periods: int = 0) -> Start:
+        return Start(self.effects == "fixed", self._is_endogenous, periods - 1)
+
+    def _roles(self) -> tuple[str, ...]:
+        variances = (f"sigma2_{name}" for name in self._start().ratios)
+        return ("time_lag", "spatial_error", "sigma2", *variances)
+
+    def _has_intercept(self) -> bool:
+        return self.effects == "random"
+
+    def _needs(self, cov: str = "hessian") -> Needs:
+        return Needs(dense=True)
+
+    def _reduced(self, panel: Panel) -> ShortLikelihood:
+        return ShortLikelihood.of(panel, self._start(len(panel.y)))
+
+    def _nobs(self, panel: Panel) -> int:
+        periods, n = panel.y.shape
+        return self._start(periods).equations * n
+
+    def _profiled_count(self, panel: Panel) -> int:
+        return int(self._start().projection(np, np.asarray(panel.x)).any(axis=1).sum())
+
+    def _respond(
+        self, key: PRNGKeyArray, params: Params, panel: Panel, scenario: Scenario
+    ) -> Float[Array, "T n"]:
+        periods, n = panel.y.shape
+        start, first = self._start(periods), scenario.burn_in
+        shocks = scenario.draw(key, 1 + first + periods, n)
+        units = shocks.units
+        if start.has_equation and first == 0:
+            units = _effects_given_start(params, panel, start, units)
+        elif not start.fixed:
+            units *= jnp.sqrt(params["sigma2_unit"])
+        effects = scenario.effects(units, jnp.zeros(first + periods))
+        errors = process.spatial_errors(params, panel, shocks.errors[1:])
+        if not start.endogenous:
+            errors = errors.at[: first + 1].set(0.0)
+            effects = effects if start.fixed else effects.at[: first + 1].set(0.0)
+        if first and "sigma2_initial" in params:
+            noise = jnp.sqrt(params["sigma2_initial"]) * shocks.errors[0]
+            # A shift of the first period moves the first difference 1 - g times as far.
+            reach = 1 - params["time_lag"] if start.fixed else 1.0
+            errors = errors.at[first].add(noise / jnp.where(reach == 0, np.inf, reach))
+        return process.respond(params, panel, effects + errors)
+
+    def _decompose(self, params: Params, panel: Panel) -> Decomposition:
+        residuals = structural_residuals(params, panel)
+        if self.effects == "fixed":
+            units = residuals.mean(axis=0)
+        else:
+            likelihood = self._reduced(panel)
+            units = likelihood.predict_effects(likelihood.point(params))
+        return Decomposition(residuals - units, units)
+
+    def _check_structure(self, panel: Panel) -> None:
+        checks.check_periods(panel, 3, "ShortDynamic")
+        checks.check_constant_weights(
+            panel, "error_weights", "ShortDynamic", "Pass one Weights as error_weights."
+        )
+        checks.check_dense_size(
+            panel,
+            "ShortDynamic",
+            'Dynamic(lag=False, space_time_lag=False, error=True, correction="score"), '
+            "which holds at fixed T too and is sparse",
+            DENSE_COMPONENTS_LIMIT,
+        )
+
+    def _check(self, panel: Panel, cov: str) -> None:
+        checks.check_no_gap(panel, "a dynamic model")
+        checks.check_linked(panel, "error_weights")
+        start, within = self._start(len(panel.y)), Removal(True, "none")
+        checks.check_observations(
+            (start.periods - start.fixed) * panel.y.shape[1],
+            self._slope_count(panel) + len(self._roles()),
+        )
+        columns, names = checks.labelled_columns(panel, self._roles())
+        _check_period_terms(panel, has_level=start.fixed or panel._intercept)
+        checks.check_rank(
+            columns,
+            names,
+            within if start.fixed else None,
+            intercept=self._has_intercept() and panel._intercept,
+        )
+        checks.check_rank(columns[-1:], names[-1:], within)
+        if "initial" in start.ratios:
+            _check_projection(panel, start)
+
+    def _failure_advice(self) -> str:
+        return (
+            "The likelihood is flat when the regressors explain little and time_lag is "
+            "near one. Check the specification, or try the other `initial`."
+        )
+
+
+def _effects_given_start(
+    params: Params, panel: Panel, start: Start, normals: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """A draw of the random effects, given the first period's projection residual."""
+    projection, identity = start.projection(jnp, panel.x), jnp.eye(len(normals))
+    residual = panel.y[0] - projection @ panel.y[0] @ projection
+    variance, loading = params["sigma2_unit"], 1 / (1 - params["time_lag"])
+    spread = process.spatial_errors(params, panel, identity)
+    is_silent = jnp.isinf(params["sigma2_initial"])
+    own = variance * loading**2 + params["sigma2_initial"]
+    total = own * identity + start.past(params["time_lag"]) * spread.T @ spread
+    inverse = jnp.linalg.inv(jnp.where(is_silent, identity, total))
+    gain = jnp.where(is_silent, 0.0, variance * loading * inverse)
+    root = jnp.linalg.cholesky(identity - jnp.where(is_silent, 0.0, loading) * gain)
+    return gain @ residual + jnp.sqrt(variance) * root @ normals
+
+
+def _check_period_terms(panel: Panel, has_level: bool) -> None:
+    """Refuse a dummy for every period but the first, which has no slope of its own."""
+    x = np.asarray(panel.x)
+    is_common = (x == x[:, :1]).all(axis=(0, 1)) & (x != x[:1]).any(axis=(0, 1))
+    room = len(x) - 1 - has_level
+    if is_common.sum() > room:
+        names = [panel.names[j] for j in np.flatnonzero(is_common)]
+        raise ValueError(
+            f"The regressors {listing(names)} vary only by period and are collinear: "
+            f"the first period only supplies the lag, which leaves room for {room} "
+            "such terms. With period dummies, merge the first two periods into one base."
+        )
+
+
+def _check_projection(panel: Panel, start: Start) -> None:
+    y, n = np.asarray(panel.y), panel.y.shape[1]
+    projection = start.projection(np, np.asarray(panel.x))
+    what = "first difference" if start.fixed else "first period"
+    remedy = 'effects="random" with initial="exogenous", which has no projection'
+    if (count := projection.any(axis=1).sum()) > n - 3:
+        raise ValueError(
+            f"Too few units: the {what} is projected on {count} columns, and there are "
+            f"only {n} units. Drop regressors, or use {remedy}."
+        )
+    values = y[1] - y[0] if start.fixed else y[0]
+    left = values - np.linalg.lstsq(projection.T, values)[0] @ projection
+    if np.linalg.norm(left) <= _EXACT_FIT * np.linalg.norm(values):
+        raise ValueError(
+            f"The {what} of {panel._description.response!r} is the same for all units, "
+            "or an exact combination of the regressors, so it has no error to model. "
+            f"Drop the period {panel.periods[0]!r} or that regressor, or use {remedy}."
+        )

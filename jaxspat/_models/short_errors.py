@@ -1,0 +1,156 @@
+"""The covariance of a short dynamic panel's equations (Su and Yang, 2015).
+
+Deviations from unit means have the errors' own covariance, sigma2 (B'B)^-1, and are
+independent of the one or two between equations. Filtered by B and scaled, those have
+
+    I + A x K,    K = B B',
+
+for a matrix A of order one or two. By the Cayley-Hamilton theorem its determinant is
+that of P = I + tr(A) K + det(A) K^2, and its inverse (I + adj(A) x K) (I x P^-1). Order
+one is the case det(A) = adj(A) = 0. So P is the only matrix to factorise.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from jaxspat._estimation.objective import Params
+from jaxspat._models.error_components import inverse_and_logdet
+from jaxspat._models.first_period import Start
+from jaxspat._weights.operators import Operator
+
+
+class BetweenForm(NamedTuple):
+    """The time side of the between equations' covariance."""
+
+    deviations: Float[Array, " between"]
+    """The standard deviations of their spatial errors, for innovations of one."""
+    ratios: Float[Array, " between"]
+    """The variances of the shocks that are independent across units, over sigma2."""
+    directions: Float[Array, "between between"]
+    """Each of those shocks' loadings on the scaled equations."""
+
+    @classmethod
+    def of(cls, start: Start, roles: Params) -> "BetweenForm":
+        """A ratio comes as its scale: log(1 + what it adds to the trace of A)."""
+        time_lag, averaging = roles["time_lag"], start.averaging
+        deviations = jnp.sqrt(
+            averaging**2 @ start.later + averaging @ start.entry * start.past(time_lag)
+        )
+        directions = start.loadings(time_lag) @ averaging.T / deviations
+        scales = jnp.stack([roles[f"{name}_scale"] for name in start.ratios])
+        ratios = jnp.expm1(scales) / (directions**2).sum(axis=1)
+        return cls(deviations, ratios, directions)
+
+    @property
+    def trace(self) -> Array:
+        return self.ratios @ (self.directions**2).sum(axis=1)
+
+    @property
+    def determinant(self) -> Array:
+        if len(self.ratios) == 1:
+            return jnp.zeros(())
+        return (self.ratios * jnp.diagonal(self.directions) ** 2).prod()
+
+    @property
+    def adjugate(self) -> Float[Array, "between between"]:
+        matrix = self.directions.T * self.ratios @ self.directions
+        return self.trace * np.eye(len(matrix)) - matrix
+
+
+class ShortErrors(eqx.Module):
+    """The space side: B, K and P. Vectors lie along the last axis."""
+
+    weights: Operator
+    pieces: Float[Array, "pieces n n"]
+    """W + W' and W W', of which K is made, then their products if P needs K^2."""
+
+    @classmethod
+    def of(cls, weights: Operator, start: Start) -> "ShortErrors":
+        transposed = weights.lag(jnp.eye(weights.size))
+        sums, products = transposed + transposed.T, transposed.T @ transposed
+        pieces = [sums, products]
+        if start.has_equation:
+            mixed = sums @ products
+            pieces += [sums @ sums, mixed + mixed.T, products @ products]
+        return cls(weights, jnp.stack(pieces))
+
+    def logdet(self, error: Array, form: BetweenForm) -> Array:
+        """log|P|."""
+        return _narrowed(_logdet)(self._scalars(error, form), self.pieces)
+
+    def inverse(self, error: Array, form: BetweenForm) -> Float[Array, "n n"]:
+        """P^-1."""
+        matrix = _polynomial(self._scalars(error, form), self.pieces)
+        return inverse_and_logdet(matrix)[0]
+
+    def spread(self, error: Array, values: Array) -> Array:
+        """K times `values`."""
+        sums, products = self.pieces[0], self.pieces[1]
+        return values - error * (values @ sums) + error**2 * (values @ products)
+
+    def solve(
+        self, error: Array, form: BetweenForm, values: Float[Array, "... between n"]
+    ) -> Float[Array, "... between n"]:
+        """(I + A x K)^-1 times `values`. Its derivatives need only products with W."""
+        is_pair = len(form.ratios) == 2
+        scalars = jax.lax.stop_gradient(self._scalars(error, form))
+        matrix = _polynomial(scalars, jax.lax.stop_gradient(self.pieces))
+        inverse = inverse_and_logdet(matrix)[0]
+
+        def multiply(x: Array) -> Array:
+            once = self.spread(error, x)
+            twice = form.determinant * self.spread(error, once) if is_pair else 0.0
+            return x + form.trace * once + twice
+
+        solved = jax.lax.custom_linear_solve(
+            multiply, values, lambda _, x: x @ inverse, symmetric=True
+        )
+        return (
+            solved + form.adjugate @ self.spread(error, solved) if is_pair else solved
+        )
+
+    def _scalars(self, error: Array, form: BetweenForm) -> Array:
+        return jnp.stack([error, form.trace, form.determinant][: 1 + len(form.ratios)])
+
+
+def _polynomial(scalars: Array, pieces: Array) -> Float[Array, "n n"]:
+    """P, from the spatial error, tr(A) and any det(A), without a matrix product."""
+    c, trace = scalars[0], scalars[1]
+    determinant = scalars[2] if len(scalars) == 3 else 0.0
+    linear = trace + 2 * determinant
+    shares = [-c * linear, c**2 * linear]
+    if len(scalars) == 3:
+        shares += [determinant * (-c) ** power for power in (2, 3, 4)]
+    diagonal = (1 + trace + determinant) * jnp.eye(pieces.shape[-1])
+    return diagonal + jnp.tensordot(jnp.stack(shares), pieces, 1)
+
+
+def _logdet(scalars: Array, pieces: Array) -> Array:
+    return inverse_and_logdet(_polynomial(scalars, pieces))[1]
+
+
+def _narrowed(function: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    """`function`, differentiated through its Jacobian in the short first argument.
+
+    A Hessian would otherwise carry n x n tangents for every slope, all of them zero.
+    """
+
+    def rule(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> Any:
+        (few, many), value = primals, narrowed(*primals)
+        change = jnp.zeros_like(value)
+        if not isinstance(tangents[0], SymbolicZero):
+            change += _narrowed(jax.jacfwd(function))(few, many) @ tangents[0]
+        if not isinstance(tangents[1], SymbolicZero):
+            change += jax.jvp(lambda x: function(few, x), (many,), tangents[1:])[1]
+        return value, change
+
+    narrowed = jax.custom_jvp(function)
+    narrowed.defjvp(rule, symbolic_zeros=True)
+    return narrowed
