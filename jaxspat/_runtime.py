@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -17,6 +17,17 @@ _QUICK_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
 }
 _QUICK_COMPILE_CELLS = 20_000
+
+
+class Module(eqx.Module):
+    """An Equinox module whose methods are plain methods.
+
+    Equinox wraps each method that is looked up in a pytree, which took most of a warm
+    fit's time. The wrapper matters only when the method is an argument of `jit`.
+    """
+
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__
 
 
 def require_x64() -> None:

@@ -3,17 +3,18 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from jaxspat._runtime import Module
 
 Params = dict[str, Any]
 Point = Float[Array, " p"]
 Matrix = Float[Array, "p p"]
 
 
-class Objective(eqx.Module):
+class Objective(Module):
     """A log-likelihood bound to its data, as a function of one flat vector.
 
     The vector, a point, is in whatever coordinates suit the search. Parameters that

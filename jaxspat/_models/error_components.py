@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxspat._estimation.objective import Params
 from jaxspat._estimation.sweep import cross_products
+from jaxspat._runtime import Module
 from jaxspat._weights.operators import Operator
 
 
@@ -72,7 +73,7 @@ class Moments(NamedTuple):
     """The deviations' products with 1 and W2 1."""
 
 
-class ErrorComponents(eqx.Module):
+class ErrorComponents(Module):
     """A structure for Omega. Its methods take the coefficients by role, with the
     variance ratios as `unit_ratio` and `time_ratio`."""
 
