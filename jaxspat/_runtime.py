@@ -1,5 +1,6 @@
 """How the package meets JAX: 64-bit mode, tracers, compilation and its cache."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -9,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import numpy as np
+
+from jaxspat._threads import one_blas_thread
 
 # A program that runs once on a small panel spends its time compiling, not running.
 # XLA renames its options between releases, so each is tried before it is used.
@@ -69,6 +72,10 @@ def _quick_compile_options() -> dict[str, Any]:
     return {k: v for k, v in _QUICK_COMPILE.items() if is_accepted({k: v})}
 
 
+def _to_host(leaf: Any) -> Any:
+    return np.asarray(leaf) if eqx.is_array(leaf) else leaf
+
+
 def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` for the labelled layer: float64 inside, NumPy out.
 
@@ -85,9 +92,11 @@ def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
     def run(*args: Any, **kwargs: Any) -> Any:
         leaves = jax.tree.leaves((args, kwargs))
         largest = max((x.size for x in leaves if eqx.is_array(x)), default=0)
-        with jax.enable_x64(True):
-            output = compiled(largest <= _QUICK_COMPILE_CELLS)(*args, **kwargs)
-        return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, output)
+        is_small = largest <= _QUICK_COMPILE_CELLS
+        threads = one_blas_thread if is_small else contextlib.nullcontext
+        with jax.enable_x64(True), threads():
+            output = compiled(is_small)(*args, **kwargs)
+            return jax.tree.map(_to_host, output)
 
     return run
 

@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxspat._runtime import _quick_compile_options
 from jaxspat._simulation.program import Columns, Program, argument_types, fixed_settings
+from jaxspat._threads import one_blas_thread
 
 # On a CPU, a chunk of 50 small panels stays in the cache, and a wider one is no faster.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 50, 1_000
@@ -85,7 +86,7 @@ class Kernel:
         threads = min(_cores(), _TOTAL_BYTES // self.working_bytes) // len(
             self._devices
         )
-        with self._libraries.limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             yield from _in_threads(function, starts, max(threads, 1))
 
     def _lower(self, devices: Sequence[Any]) -> None:
@@ -115,12 +116,6 @@ class Kernel:
         )
         del self._lowered
         return compiled
-
-    @functools.cached_property
-    def _libraries(self) -> Any:
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController()
 
 
 @functools.lru_cache(maxsize=32)
