@@ -15,6 +15,7 @@ from jaxspat._models.random_effects import RandomEffects
 from jaxspat._models.run import estimate
 from jaxspat._models.short_dynamic import ShortDynamic
 from jaxspat._panel.panel import Panel
+from jaxspat._results.compare import Comparison, compare
 from jaxspat._results.fit import fit
 from jaxspat._results.inference import HypothesisTest
 from jaxspat._results.result import Result
@@ -33,6 +34,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Bootstrap",
     "BoxCox",
+    "Comparison",
     "DataWarning",
     "DistanceDecay",
     "Dynamic",
@@ -50,6 +52,7 @@ __all__ = [
     "Study",
     "Weights",
     "bootstrap",
+    "compare",
     "datasets",
     "enable_compilation_cache",
     "estimate",

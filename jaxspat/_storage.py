@@ -22,7 +22,6 @@ VERSION = 1
 # Every other kind is a name that the package exports. Kinds stay; their homes may move.
 _HOMES = {
     "Between": "_models.between",
-    "Comparison": "_results.compare",
     "ErrorCorrection": "_results.stability",
     "Recipe": "_panel.recipe",
     "Stability": "_results.stability",

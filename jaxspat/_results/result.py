@@ -15,10 +15,12 @@ from jaxspat._messages import listing
 from jaxspat._models.model import Decomposition, Model, is_dynamic
 from jaxspat._panel.panel import Panel
 from jaxspat._results.coefficients import Coefficients
+from jaxspat._results.forecast import forecast
 from jaxspat._results.impacts import impact_table
 from jaxspat._results.influence import influence
 from jaxspat._results.naming import Layout
 from jaxspat._results.parts import within_between
+from jaxspat._results.prediction import by_unit_and_period, predict
 from jaxspat._results.stability import ErrorCorrection, Stability, explosion, stability
 from jaxspat._results.summary import Summary
 from jaxspat._runtime import host_program
@@ -74,13 +76,13 @@ class Result(Coefficients):
 
     @property
     def aic(self) -> float:
-        """2p - 2 log L, where p counts `params`, and so no fixed effects."""
-        return 2 * len(self._layout.names) - 2 * self.loglik
+        """2p - 2 log L, where p counts `params` and any projection, no fixed effects."""
+        return 2 * self._parameter_count - 2 * self.loglik
 
     @property
     def bic(self) -> float:
         """p log(nobs) - 2 log L."""
-        return len(self._layout.names) * math.log(self.nobs) - 2 * self.loglik
+        return self._parameter_count * math.log(self.nobs) - 2 * self.loglik
 
     @property
     def unit_effects(self) -> pd.Series | None:
@@ -159,6 +161,65 @@ class Result(Coefficients):
             elasticity=elasticity,
             level=level,
         )
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        predictor: Literal[
+            "reduced_form", "trend", "given_neighbours"
+        ] = "reduced_form",
+        weights: Any = None,
+        time_effects: Any = "mean",
+    ) -> pd.Series:
+        """Predict the response, by (unit, period); for `BoxCox`, its median.
+
+        A dynamic model predicts each period from the response observed in the one
+        before; `forecast` goes further ahead.
+
+        Args:
+            data: A pandas or polars frame or a `Panel`, with all the fit's units in
+                any periods; by default the sample.
+            predictor: "trend" is X beta plus the effects and any time lags, and
+                "reduced_form" is (I - spatial_lag W)^-1 times that.
+                "given_neighbours" is the mean given every other unit's response in the
+                same period (Kelejian and Prucha, 2007).
+            weights: With a frame, a `Weights` or a mapping from period to `Weights`,
+                to use in place of the fit's.
+            time_effects: The effects of periods outside the sample: the "mean" or the
+                "last" of the estimated ones, a number, or a mapping from period to
+                number, which can also override those of the sample.
+        """
+        return predict(self, data, predictor, weights, time_effects)
+
+    def forecast(
+        self,
+        data: Any = None,
+        *,
+        steps: int | None = None,
+        level: float = 0.95,
+        time_effects: Any = "mean",
+    ) -> pd.DataFrame:
+        """Run a dynamic model forward from the sample's last period.
+
+        Intervals are normal, and allow for innovations to come and for the error in
+        the estimated parameters and effects. For `BoxCox` the forecast is the median
+        on the original scale, and the intervals are transformed back.
+
+        Args:
+            data: The regressors of the periods that follow the sample, as a frame or
+                a `Panel`. Any response in it is not used.
+            steps: In place of `data`, how many periods to forecast with the regressors
+                held at their last values.
+            level: The coverage of the intervals.
+            time_effects: As in `predict`. The intervals take future period effects to
+                be independent draws with "mean", a random walk with "last", and
+                known if they are given.
+
+        Returns:
+            By (unit, period): `forecast`, `std_error`, `lower` and `upper`.
+        """
+        return forecast(self, data, steps, level, time_effects)
 
     def stability(self) -> Stability:
         """A dynamic fit's roots, its regime, and the test that its lags sum to one."""
@@ -240,6 +301,10 @@ class Result(Coefficients):
         return problems
 
     @property
+    def _parameter_count(self) -> int:
+        return len(self._layout.names) + self._model._profiled_count(self._panel)
+
+    @property
     def _resolved_model(self) -> Model:
         return self._model._resolved(self._panel)
 
@@ -256,10 +321,8 @@ class Result(Coefficients):
         )
 
     def _long(self, values: Any, name: str) -> pd.Series:
-        """Values for the last periods, `(periods, n)`, as a Series by unit and period."""
-        periods = self._panel._period_index[-len(values) :]
-        index = pd.MultiIndex.from_product([self._panel._unit_index, periods])
-        return pd.Series(np.asarray(values).T.flatten(), index, name=name)
+        """Values for the last periods, `(periods, n)`, by unit and period."""
+        return by_unit_and_period(self._panel, values).rename(name)
 
 
 @host_program

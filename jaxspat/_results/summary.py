@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxspat._results.typesetting import paragraphs, without_mathjax
 from jaxspat._storage import stored
 
 _HEADINGS = {
@@ -107,10 +108,12 @@ def _as_html(
         others = "".join(f'<{tag} style="text-align:{align}">{c}</{tag}>' for c in rest)
         return f'<tr><th style="text-align:left">{head}</th>{others}</tr>'
 
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(title)}'
-        f"</strong></p><table>{''.join(line(fact, align='left') for fact in facts)}</table>"
-        f"<table><thead>{line(rows[0], 'th')}</thead>"
-        f"<tbody>{''.join(map(line, rows[1:]))}</tbody></table>"
-        f"{''.join(f'<p>{html.escape(note)}</p>' for note in notes)}</div>"
+    return without_mathjax(
+        [
+            f"<p><strong>{html.escape(title)}</strong></p>",
+            f"<table>{''.join(line(fact, align='left') for fact in facts)}</table>",
+            f"<table><thead>{line(rows[0], 'th')}</thead>",
+            f"<tbody>{''.join(map(line, rows[1:]))}</tbody></table>",
+            *paragraphs(notes),
+        ]
     )

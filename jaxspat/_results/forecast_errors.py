@@ -1,0 +1,109 @@
+"""The variance of a forecast's error, were the parameters known.
+
+Its sources are the innovations to come, the error in the estimated unit effects, and
+the period effects to come. Each is a matrix times independent shocks, and the variance
+is the sum of squared responses to the columns of an identity matrix. A large sparse map
+takes random signs in their place.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxspat._panel.panel import Panel
+from jaxspat._results.filters import Solver, solver, spatial_filter
+
+if TYPE_CHECKING:
+    from jaxspat._results.result import Result
+
+_EXACT_UP_TO = 2_000
+_PROBES = 256
+_COLUMNS_AT_ONCE = 32
+
+
+def shock_variances(result: "Result", future: Panel, rule: Any) -> np.ndarray:
+    """Of shape `(periods, n)`. `rule` is the `time_effects` of `Result.forecast`."""
+    params, parts = result._params, result._parts
+    squares = _squared_responses(params, future)
+    variance, history = float(params["sigma2"]), len(parts.residuals)
+    error_filter = spatial_filter(future.error_weights, params.get("spatial_error"))
+    unfilter = solver(error_filter)
+    effect_errors = None
+    if parts.unit_effects is not None and "sigma2_unit" in params:
+        ratio = float(params["sigma2_unit"]) / variance
+        effect_errors = _predictor_errors(error_filter, ratio, history)
+
+    total = np.zeros(future.y.shape)
+    for probes in _probes(future):
+        passing, lasting = squares(unfilter(probes))
+        total += variance * passing.cumsum(axis=0)
+        if effect_errors is not None:
+            total += variance * sum(squares(e)[1] for e in effect_errors(probes))
+        elif parts.unit_effects is not None:
+            total += variance / history * lasting
+
+    if parts.time_effects is not None and isinstance(rule, str):
+        passing, lasting = squares(np.ones((total.shape[1], 1)))
+        if rule == "last":  # A random walk.
+            total += np.mean(np.diff(parts.time_effects) ** 2) * lasting.cumsum(axis=0)
+        else:  # Independent draws, around an estimated mean.
+            spread = np.var(parts.time_effects, ddof=1)
+            total += spread * (passing.cumsum(axis=0) + lasting / history)
+    return total
+
+
+def _squared_responses(
+    params: dict[str, Any], panel: Panel
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A function of impulses, one a column, that sums the squares of their responses.
+
+    It returns `(2, periods, n)`: for impulses that last one period, and for ever.
+    """
+    multiply: Solver = solver(spatial_filter(panel.weights, params.get("spatial_lag")))
+
+    def squares(impulses: np.ndarray) -> np.ndarray:
+        sums = np.zeros((2, *panel.y.shape))
+        passing = lasting = multiply(impulses)
+        for h in range(len(panel.y)):
+            if h:
+                echo = params.get("time_lag", 0.0) * passing
+                if "space_time_lag" in params:
+                    echo += params["space_time_lag"] * panel.weights.lag(passing.T).T
+                passing = multiply(echo)
+                lasting = lasting + passing
+            sums[:, h] = (passing**2).sum(axis=1), (lasting**2).sum(axis=1)
+        return sums
+
+    return squares
+
+
+def _predictor_errors(
+    error_filter: Any, ratio: float, periods: int
+) -> Callable[[np.ndarray], list[np.ndarray]]:
+    """The two independent parts of the error in predicted random effects.
+
+    Over sigma2, their covariances add up to (I / ratio + T R'R)^-1.
+    """
+    import scipy.sparse
+
+    identity = scipy.sparse.eye_array(error_filter.shape[0], format="csr")
+    shrink = solver(identity + periods * ratio * (error_filter.T @ error_filter))
+    return lambda probes: [
+        np.sqrt(ratio) * shrink(probes),
+        np.sqrt(periods) * ratio * shrink(error_filter.T @ probes),
+    ]
+
+
+def _probes(panel: Panel) -> Iterator[np.ndarray]:
+    """Blocks of columns e whose outer products sum to I, exactly or in expectation."""
+    n = panel.y.shape[1]
+    is_dense = panel.weights.path == panel.error_weights.path == "dense"
+    if is_dense or n <= _EXACT_UP_TO:
+        width = 8 * _COLUMNS_AT_ONCE if is_dense else _COLUMNS_AT_ONCE
+        for start in range(0, n, width):
+            yield np.eye(n, min(width, n - start), -start)
+        return
+    generator = np.random.default_rng(0)
+    for _ in range(_PROBES // _COLUMNS_AT_ONCE):
+        yield generator.choice([-1.0, 1.0], (n, _COLUMNS_AT_ONCE)) / np.sqrt(_PROBES)

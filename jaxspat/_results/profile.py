@@ -1,0 +1,131 @@
+"""The likelihood as a function of one parameter, maximised over all the others."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from jaxspat._estimation.maximise import maximise
+from jaxspat._estimation.objective import Objective, Params, Point
+from jaxspat._messages import listing
+from jaxspat._models.model import Model
+from jaxspat._models.regression import LAGS
+from jaxspat._panel.panel import Panel
+from jaxspat._runtime import host_program
+
+if TYPE_CHECKING:
+    from jaxspat._results.result import Result
+
+_POINTS = 33
+_STANDARD_ERRORS = 4
+
+
+def profile(result: "Result", parameter: str | None, values: Any) -> pd.Series:
+    """The profile log-likelihood, by value; NaN where the search failed.
+
+    Values outside the parameter's range are left out.
+    """
+    if np.isnan(result.loglik):
+        raise ValueError(f"{result.model._title()} has no likelihood to profile.")
+    params = result._estimate.uncorrected or result._params
+    scalars = [
+        name for name in result._layout.names if np.shape(params.get(name, [])) == ()
+    ]
+    if parameter is None:
+        usual = [n for n in scalars if n not in LAGS[:2] and not n.startswith("sigma2")]
+        parameter = "power" if "power" in usual else next(iter(usual or scalars), None)
+    if parameter not in scalars:
+        raise ValueError(
+            f"There is no profile of {parameter!r}. Name a parameter that is not a "
+            f"slope: the fit has {listing(scalars, 20)}."
+        )
+    assert parameter is not None
+    grid = _grid(result, parameter, values)
+    panel = result.panel._prepared(result.model._needs())
+    heights, is_inside, is_held = _profile(
+        result._resolved_model, panel, params, parameter, grid
+    )
+    if not is_held:
+        raise ValueError(
+            f"The search solves for {parameter!r} in closed form, so it cannot be held "
+            "fixed. Profile a spatial coefficient, serial_error or power."
+        )
+    if is_inside.sum() < 2:
+        raise ValueError(f"The values lie outside the range of {parameter!r}.")
+    return pd.Series(heights, pd.Index(grid, name=parameter), name="loglik")[is_inside]
+
+
+def _grid(result: "Result", parameter: str, values: Any) -> np.ndarray:
+    if values is None:
+        reach = _STANDARD_ERRORS * result.std_errors[parameter]
+        if np.isnan(reach):
+            raise ValueError(
+                f"{parameter!r} has no standard error to set a range by. Pass values."
+            )
+        return result.uncorrected[parameter] + reach * np.linspace(-1, 1, _POINTS)
+    grid = np.unique(np.asarray(values, dtype=np.float64))
+    if len(grid) < 2 or not np.isfinite(grid).all():
+        raise ValueError("values must hold at least two different finite numbers.")
+    return grid
+
+
+class _Held(Objective):
+    """An objective with one coordinate confined to a value."""
+
+    inner: Objective
+    is_held: Bool[Array, " p"]
+    value: Array
+
+    @property
+    def nobs(self) -> Any:
+        return self.inner.nobs
+
+    def loglik(self, point: Point) -> Float[Array, ""]:
+        return self.inner.loglik(point)
+
+    def params(self, point: Point) -> Params:
+        return self.inner.params(point)
+
+    def point(self, params: Params) -> Point:
+        return self.inner.point(params)
+
+    def starts(self) -> Float[Array, "starts p"]:
+        return self.inner.starts()
+
+    def box(self) -> tuple[Point, Point]:
+        low, high = (jnp.where(self.is_held, self.value, e) for e in self.inner.box())
+        return low, high
+
+    def concentrate(self, point: Point) -> Point:
+        return self.inner.concentrate(point)
+
+    def idle(self, point: Point) -> Bool[Array, " p"]:
+        return self.inner.idle(point)
+
+
+@host_program
+def _profile(
+    model: Model, panel: Panel, params: Params, name: str, grid: Array
+) -> tuple[Array, Array, Array]:
+    """The heights, which values are admissible, and whether `name` could be held."""
+    objective = model._objective(panel)
+    top = objective.point(params)
+    starts = jnp.vstack([top, objective.starts()])
+    slope = jax.grad(lambda point: objective.params(point)[name])(top)
+    is_held = slope != 0
+    moved = jnp.where(is_held, top + 1e-3 * (grid[-1] - grid[0]), top)
+    is_solved = (is_held & (objective.concentrate(moved) != moved)).any()
+    low, high = (jnp.where(is_held, end, 0.0).sum() for end in objective.box())
+
+    def height(value: Array) -> Array:
+        found = maximise(_Held(objective, is_held, value), starts=starts)
+        return jnp.where(found.converged, found.loglik, jnp.nan)
+
+    return (
+        jax.lax.map(height, jnp.clip(grid, low, high)),
+        (low <= grid) & (grid <= high),
+        (slope == is_held).all() & (is_held.sum() == 1) & ~is_solved,
+    )

@@ -1,0 +1,19 @@
+"""Plots of fits and studies. They need matplotlib: `pip install "jaxspat[plots]"`.
+
+Each function draws on the matplotlib axes `ax`, or on a new figure, and returns them.
+"""
+
+from jaxspat.plots._dynamics import responses, roots
+from jaxspat.plots._estimates import coefficients, impacts
+from jaxspat.plots._fit import moran, profile
+from jaxspat.plots._studies import distribution
+
+__all__ = [
+    "coefficients",
+    "distribution",
+    "impacts",
+    "moran",
+    "profile",
+    "responses",
+    "roots",
+]
