@@ -8,7 +8,6 @@ import pandas as pd
 
 from jaxspat._messages import check_option
 from jaxspat._models.checks import check_linked, check_observations, check_rank
-from jaxspat._panel.arrays import check_finite
 from jaxspat._panel.panel import Panel
 from jaxspat._results.coefficients import Coefficients
 from jaxspat._results.inference import wald_test
@@ -17,7 +16,7 @@ from jaxspat._results.summary import Summary
 from jaxspat.nonstationary._inputs import check_count, check_panel, read_series
 from jaxspat.nonstationary._long_run import CointegratingRegression
 from jaxspat.nonstationary._system import Named, System, check_same_periods
-from jaxspat.nonstationary._variables import UNIT_EFFECTS, Variables
+from jaxspat.nonstationary._variables import UNIT_EFFECTS, Variables, is_same
 from jaxspat.nonstationary._within import Covariance, WithinFit, by_unit_and_period
 
 LongRun = Panel | CointegratingRegression
@@ -43,7 +42,12 @@ class ErrorCorrection(Coefficients):
         errors = {f"error({name})": u[1:] for name, u in system.errors.items()}
         self._feedback = _past(states | _spatial(states, lag), lags, lags)
         self._corrections = _past(errors | _spatial(errors, lag), 1, lags)
-        exogenous |= _spatial(exogenous, lag) if durbin else {}
+        if durbin:
+            # The spatial lag of a national series would only repeat it.
+            local = {
+                name: d for name, d in exogenous.items() if not is_same(d, d[:, :1])
+            }
+            exogenous |= _spatial(local, lag)
         self._terms = self._feedback | _past(exogenous, lags, lags) | self._corrections
         if repeated := extra.keys() & self._terms.keys():
             raise ValueError(f"{min(repeated)!r} names a term of the model. Rename it.")
@@ -150,8 +154,9 @@ def error_correction(
 ) -> ErrorCorrection:
     """Estimate the spatial (vector) error correction model, by within OLS.
 
-    With the state variables s, the other variables q, and the residuals r of the
-    long-run equations, the model of Beenstock and Felsenstein (2019) is
+    With the state variables s, the other variables q (linear trends aside), and the
+    residuals r of the long-run equations, the model of Beenstock and Felsenstein
+    (2019) is
 
         ds[t] = a_i + G1 ds[t-1] + G2 dq[t-1] + G3 W ds[t-1] + G4 W dq[t-1]
                 + G5 r[t-1] + G6 W r[t-1] + G7 z[t] + e[t].
@@ -201,6 +206,5 @@ def _read_stationary(stationary: Any, panel: Panel) -> Named:
     for name, values in stationary.items():
         series = read_series(values, panel.weights, str(name))
         check_same_periods(panel, series, f"The series {name!r}")
-        check_finite(series)
         extra[str(name)] = np.asarray(series.y)
     return extra

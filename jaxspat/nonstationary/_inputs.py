@@ -30,8 +30,15 @@ def read_series(y: Any, weights: Weights, name: str | None = None) -> Panel:
         given = "y" if long.name is None else str(long.name)
         return _on_grid(long, weights, name or given)
     values = y if hasattr(y, "shape") else np.asarray(y)
-    panel = Panel(values, np.empty((*values.shape, 0)), weights)
-    return panel._updated(_description=Description(response=name or "y"))
+    return _of_one_series(values, weights, Description(response=name or "y"))
+
+
+def _of_one_series(values: Any, weights: Weights, description: Description) -> Panel:
+    # The values go in last, so that an error about them gives their name.
+    blank = Panel(np.zeros(values.shape), np.empty((*values.shape, 0)), weights)
+    panel = blank._updated(_description=description).replace(y=values)
+    check_finite(panel)
+    return panel
 
 
 def _as_long(y: "pd.Series | pd.DataFrame") -> pd.Series:
@@ -45,7 +52,7 @@ def _as_long(y: "pd.Series | pd.DataFrame") -> pd.Series:
     raise ValueError(
         "A labelled series must be a Series with a (unit, time) MultiIndex, such as "
         "data.set_index(['state', 'year'])['sales'], or a frame with a row for each "
-        "period and a column for each unit."
+        "period and a column for each unit. unit_root_table takes several series."
     )
 
 
@@ -65,8 +72,7 @@ def _on_grid(long: pd.Series, weights: Weights, name: str) -> Panel:
         time_name=grid.periods.name,
         gap=rows.gap,
     )
-    panel = Panel(values, np.empty((*grid.shape, 0)), weights)
-    return panel._updated(_description=description)
+    return _of_one_series(values, weights, description)
 
 
 def check_weights(weights: Any) -> None:

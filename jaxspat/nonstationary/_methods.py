@@ -194,6 +194,12 @@ def critical_values(
         "instruments": instruments,
     }
     check_options(method, regressors=regressors, **options)
+    if spatial_lag is None:
+        raise ValueError(
+            "spatial_lag must be a number: there are no data to fit it to."
+        )
+    if weights._links == 0 and "spatial_lag" in METHODS[method].options:
+        raise ValueError("The weights are all zero. Give some units a neighbour.")
     check_count("replications", replications, LEAST_REPLICATIONS)
     statistic, variables = statistic_of(method, **options), 1
     if "regressors" in METHODS[method].options:

@@ -74,6 +74,10 @@ class SimulatedTest:
             )
         return float((self.statistic - self.draws.mean()) / self.draws.std(ddof=1))
 
+    def tidy(self) -> pd.DataFrame:
+        """One row: `statistic`, `critical_5%` and `pvalue`."""
+        return pd.DataFrame([as_row(self)], pd.Index([self.name], name="test"))
+
     def __repr__(self) -> str:
         points = ", ".join(f"{p:.0%} {c:.4f}" for p, c in self.critical_values.items())
         lines = [

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxspat._messages import listing
 from jaxspat._panel.panel import Panel
 from jaxspat._weights.matching import match
+from jaxspat.nonstationary._inputs import is_straight
 from jaxspat.nonstationary._long_run import CointegratingRegression
 from jaxspat.nonstationary._variables import is_same
 
@@ -52,10 +53,16 @@ class System(NamedTuple):
         ]
         _check_identified(states, contents)
         errors = [e._residuals[:, o] for e, o in zip(equations, orders, strict=True)]
+        # The change in a linear trend is a constant, which the unit effects hold.
+        exogenous = {
+            name: values
+            for name, values in known.items()
+            if name not in states and not is_straight(values, values).all()
+        }
         return cls(
             panel,
             {name: known[name] for name in states},
-            {name: values for name, values in known.items() if name not in states},
+            exogenous,
             dict(zip(states, errors, strict=True)),
         )
 

@@ -45,6 +45,8 @@ class Variables(NamedTuple):
             raise ValueError(
                 "The regressor 'spatial_lag' has the name of a parameter. Rename it."
             )
+        response = panel._description.response
+        check_rank(np.asarray(panel.y)[None], [response], UNIT_EFFECTS)
         columns = np.moveaxis(np.asarray(panel.x), -1, 0)
         sources = _durbin_sources(panel, columns)
         own = [j for j in range(len(columns)) if j not in sources]
@@ -55,7 +57,7 @@ class Variables(NamedTuple):
         return cls(
             panel,
             np.stack([np.asarray(panel.y), *columns[own]]),
-            (panel._description.response, *(panel.names[j] for j in own)),
+            (response, *(panel.names[j] for j in own)),
             (*terms, Term("spatial_lag", 0, True)),
         )
 
