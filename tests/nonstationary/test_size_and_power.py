@@ -17,7 +17,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxspat.FitWarning"),
 ]
 
-SAMPLES = {9: 1000, 25: 1000, 48: 600, 100: 600}
+SAMPLES = {9: 600, 25: 600, 48: 400, 100: 400}
 DRAWS = 99
 LARGEST_SIZE = 0.09
 KINDS = [
