@@ -40,8 +40,8 @@ def step(network, state):
     return eqx.apply_updates(network, updates), state
 
 
-def describe(name, found):
-    lag, variance = found.params["spatial_lag"], found.params["sigma2"]
+def describe(name, params):
+    lag, variance = params["spatial_lag"], params["sigma2"]
     print(f"{name:14} spatial_lag {lag:.3f}  sigma2 {variance:.3f}")
 
 
@@ -51,8 +51,7 @@ state = optimizer.init(eqx.filter(network, eqx.is_array))
 for _ in range(STEPS):
     network, state = step(network, state)
 
-print(
-    f"{'Truth':14} spatial_lag {TRUTH['spatial_lag']:.3f}  sigma2 {TRUTH['sigma2']:.3f}"
-)
-describe("Linear mean", jsp.estimate(MODEL, jsp.Panel(panel.y, covariates, WEIGHTS)))
-describe("Network mean", estimate_with(network))
+linear = jsp.estimate(MODEL, jsp.Panel(panel.y, covariates, WEIGHTS))
+describe("Truth", TRUTH)
+describe("Linear mean", linear.params)
+describe("Network mean", estimate_with(network).params)

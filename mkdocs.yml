@@ -1,0 +1,74 @@
+site_name: jaxspat
+site_description: Spatial panel econometrics on JAX
+use_directory_urls: false
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+extra_css: [manual.css]
+hooks: [scripts/mathml_hook.py]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - admonition
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            filters: ["!^_", "!^tree_"]
+
+nav:
+  - index.md
+  - Start:
+      - getting-started.md
+      - data.md
+      - weights.md
+      - choosing.md
+  - Models:
+      - fixed-effects.md
+      - random-effects.md
+      - moments.md
+      - dynamic.md
+      - short-dynamic.md
+      - box-cox.md
+      - nonstationary.md
+  - After the fit:
+      - inference.md
+      - diagnostics.md
+      - impacts.md
+      - prediction.md
+      - tables-and-plots.md
+  - With JAX:
+      - simulation.md
+      - differentiation.md
+      - own-model.md
+  - Reference:
+      - pitfalls.md
+      - migrating.md
+      - large-maps.md
+      - performance.md
+      - replications.md
+      - replications-nonstationary.md
+      - api.md
+      - architecture.md
