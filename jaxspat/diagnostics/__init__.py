@@ -1,5 +1,18 @@
 """Tests that choose between models."""
 
+from jaxspat.diagnostics._cd import cd_test
+from jaxspat.diagnostics._components import bsjk_tests, bsk_tests
 from jaxspat.diagnostics._hausman import hausman
+from jaxspat.diagnostics._likelihood_ratio import lr_test
+from jaxspat.diagnostics._lm import lm_tests
+from jaxspat.diagnostics._score_test import score_test
 
-__all__ = ["hausman"]
+__all__ = [
+    "bsjk_tests",
+    "bsk_tests",
+    "cd_test",
+    "hausman",
+    "lm_tests",
+    "lr_test",
+    "score_test",
+]

@@ -1,10 +1,11 @@
+import jax
 import numpy as np
 import pytest
 
 import jaxspat as jsp
-from jaxspat.diagnostics._hausman import hausman
+from jaxspat.diagnostics import hausman
 from tests.support import dense
-from tests.support.designs import PERIODS, UNITS, spatial_panel
+from tests.support.designs import PERIODS, UNITS, spatial_panel, true_params
 
 
 def test_statistic_uses_both_informations_at_the_random_effects_estimates():
@@ -32,14 +33,19 @@ def test_statistic_uses_both_informations_at_the_random_effects_estimates():
 
 
 def test_a_trend_adds_no_degree_of_freedom_and_correlated_effects_are_found():
-    panel = spatial_panel()
-    x = np.dstack(
-        [
-            panel.x[..., 0] + 0.25 * panel.y.mean(0),
-            np.arange(PERIODS)[:, None] + 0 * panel.y,
-        ]
+    # The statistic cannot much exceed the number of units, so 14 of them show only
+    # effects that are mostly a multiple of the regressor's mean.
+    rng = np.random.default_rng(0)
+    level = 2 * rng.standard_normal(UNITS)
+    x1 = level + rng.standard_normal((PERIODS, UNITS))
+    trend = np.arange(PERIODS)[:, None] + np.zeros(UNITS)
+    effects = 2 * level + 0.3 * rng.standard_normal(UNITS)
+    panel = jsp.FixedEffects().simulate(
+        jax.random.key(0),
+        true_params(jsp.FixedEffects()),
+        spatial_panel().replace(x=np.dstack([x1, trend])),
+        unit_effects=effects,
     )
-    panel = panel.replace(x=x)
     test = hausman(
         jsp.fit(jsp.FixedEffects(), panel), jsp.fit(jsp.RandomEffects(), panel)
     )

@@ -1,0 +1,45 @@
+"""Least squares without spatial terms, whose residuals the tests start from."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxspat._models.fixed_effects import FixedEffects
+from jaxspat._models.model import Model
+from jaxspat._models.run import check_call
+from jaxspat._panel.arrays import check_finite
+from jaxspat._panel.effects import Removal
+from jaxspat._panel.panel import Panel
+from jaxspat._runtime import is_traced
+
+
+def check_panel(model: Model, panel: Panel, cov: str = "hessian") -> None:
+    """Raise as `fit` would, if `model` cannot be fitted to `panel`."""
+    check_call(model, panel, cov)
+    if is_traced([panel.y, panel.x]):
+        raise ValueError("The diagnostics cannot run under jit, vmap or grad.")
+    check_finite(panel)
+    model._check(panel, cov)
+
+
+class LeastSquares(NamedTuple):
+    removal: Removal
+    basis: np.ndarray
+    """Orthonormal columns that span the regressors without the effects."""
+
+    @classmethod
+    def of(cls, panel: Panel, effects: Any) -> "LeastSquares":
+        model = FixedEffects(lag=False, effects=effects)
+        check_panel(model, panel)
+        removal = model._removal()
+        if model._has_intercept() and panel._intercept:
+            columns = np.concatenate([np.ones((*panel.y.shape, 1)), panel.x], axis=-1)
+        else:
+            columns = panel.x
+        columns = removal.apply(np.moveaxis(columns, -1, 0))
+        return cls(removal, np.linalg.qr(columns.reshape(-1, panel.y.size).T)[0])
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """What the effects and the regressors leave of `values`, of shape `(T, n)`."""
+        flat = self.removal.apply(values).ravel()
+        return (flat - self.basis @ (flat @ self.basis)).reshape(values.shape)

@@ -1,0 +1,249 @@
+"""The likelihood ratio test, and when two likelihoods can be compared."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxspat._messages import listing
+from jaxspat._models.box_cox import BoxCox
+from jaxspat._models.fixed_effects import WithinModel
+from jaxspat._models.learned_weights import LearnedWeights
+from jaxspat._models.model import ROLES, is_dynamic
+from jaxspat._models.random_effects import ComponentsModel
+from jaxspat._models.short_dynamic import ShortDynamic
+from jaxspat._panel.effects import Removal
+from jaxspat._panel.panel import WEIGHTS_OF_ROLE
+from jaxspat._results.inference import HypothesisTest, chi_squared_test
+from jaxspat._results.result import Result
+
+_POOLED = Removal(False, "none")
+_CONDITIONAL = ShortDynamic("random", "exogenous")
+_MATRIX_OF_ROLE = WEIGHTS_OF_ROLE | {"space_time_lag": "weights"}
+_SAME_DATA = 1e-12
+_SAME_SPAN = 1e-7
+_SAME_LOGLIK = 1e-6
+
+
+def lr_test(restricted: Result, full: Result) -> HypothesisTest:
+    """Test a fit against one that nests it: twice the gain in the log-likelihood.
+
+    It is chi-squared, with a degree of freedom for each added parameter. If one of
+    them is a variance, the null lies on a bound, and the p-value is the mean of those
+    for `df` and `df - 1` (Self and Liang, 1987).
+
+    Raises:
+        ValueError: If the likelihoods are not comparable: the fits differ in their data,
+            weights or removal of effects, or are not nested, or one has no likelihood.
+    """
+    for result in (restricted, full):
+        _check_fit(result)
+    small, large = _Fit(restricted, restricted), _Fit(full, restricted)
+    _check_same_sample(small, large)
+    df = large.size - small.size
+    if df <= 0:
+        raise ValueError(
+            f"The second fit has {large.size} parameters and the first "
+            f"{small.size}, so the first is no restriction of it. Pass the "
+            "smaller model first; compare models that are not nested by their aic or bic."
+        )
+    if small.is_builtin and large.is_builtin and (gap := _not_nested(small, large)):
+        raise ValueError(
+            f"The first fit is not nested in the second: {gap}. Make them agree, or "
+            "compare the fits by their aic or bic."
+        )
+    statistic = 2 * (full.loglik - restricted.loglik)
+    if statistic < -_SAME_LOGLIK:
+        raise ValueError(
+            "The second fit has the lower likelihood: it does not nest the first, or it "
+            "stopped at a local maximum. Check the models, or try another optimizer."
+        )
+    test = chi_squared_test("Likelihood ratio test", max(statistic, 0.0), df)
+    if not any(role.startswith("sigma2_") for role in large.roles - small.roles):
+        return test
+    fewer = chi_squared_test("", statistic, df - 1).pvalue if df > 1 else 0.0
+    return dataclasses.replace(
+        test,
+        name=f"{test.name}, with a variance on its bound",
+        pvalue=(test.pvalue + fewer) / 2 if statistic > _SAME_LOGLIK else 1.0,
+    )
+
+
+class _Fit:
+    """What a likelihood describes, with the units in the order of another fit."""
+
+    def __init__(self, result: Result, like: Result) -> None:
+        self.is_learned = isinstance(result.model, LearnedWeights)
+        self.model: Any = result._resolved_model
+        self.model = self.model.model if self.is_learned else self.model
+        self.panel, self.nobs = result._fitted_panel, result.nobs
+        self.size = len(result.params) + result.model._profiled_count(result.panel)
+        self.roles = set(ROLES) & result._params.keys()
+        self.is_builtin = getattr(self.model, "_keeps_likelihood", False)
+        self.start = None
+        """How the likelihood models the first period, unless it takes it as given."""
+        if isinstance(self.model, ShortDynamic) and self.model != _CONDITIONAL:
+            self.start = self.model._start()
+        self.first = int(is_dynamic(result._params) and self.start is None)
+        order = self.panel._unit_index.get_indexer(like.panel._unit_index)
+        is_match = len(order) == self.panel.y.shape[1] and (order >= 0).all()
+        self.order = order if is_match else np.arange(self.panel.y.shape[1])
+        self.y = self.sample(self.panel.y)
+
+    @property
+    def removal(self) -> Removal:
+        if isinstance(self.model, WithinModel):
+            return self.model._removal()
+        return _POOLED._replace(units=self.start is not None and self.start.fixed)
+
+    @property
+    def shares_filter(self) -> bool:
+        """Whether any random effects follow the spatial process of the errors."""
+        if isinstance(self.model, ComponentsModel):
+            return self.model._shares_filter()
+        return "sigma2_unit" not in self.roles
+
+    def sample(self, values: np.ndarray) -> np.ndarray:
+        """The modelled part of `values`, of shape `(..., T, n)`."""
+        return values[..., self.first :, self.order]
+
+    def regressors(self) -> dict[str, np.ndarray]:
+        has_constant = self.model._has_intercept() and self.panel._intercept
+        constant = {"Intercept": np.ones(self.panel.y.shape)} if has_constant else {}
+        columns = np.moveaxis(self.panel.x, -1, 0)
+        return constant | dict(zip(self.panel.names, columns, strict=True))
+
+    def matrices(self, attribute: str) -> list[Any]:
+        each = self.panel._each_weights(attribute)
+        return [weights.to_sparse()[self.order][:, self.order] for weights in each]
+
+
+def _check_fit(result: Result) -> None:
+    if not isinstance(result, Result):
+        raise ValueError(
+            f"lr_test takes two results of jaxspat.fit, not {type(result).__name__}."
+        )
+    if not result.converged:
+        raise ValueError(
+            f"The fit of {result.model._title()} did not converge, so it has no maximum "
+            "to compare."
+        )
+    if math.isnan(result.loglik):
+        raise ValueError(
+            f"{result.model._title()} has no likelihood. Use the result's wald method."
+        )
+
+
+def _check_same_sample(small: _Fit, large: _Fit) -> None:
+    if small.start != large.start:
+        raise ValueError(
+            "The two likelihoods treat the first period differently. Compare two "
+            "ShortDynamic fits with the same effects and initial."
+        )
+    if small.y.shape != large.y.shape or not _is_close(small.y, large.y):
+        advice = (
+            "A dynamic model takes its first period as given: drop that period from "
+            "the static fit."
+            if small.first != large.first
+            else "Fit both to one response; BoxCox(power=0) stands for its logarithm."
+        )
+        raise ValueError(f"The two fits describe different data. {advice}")
+    is_known = small.is_builtin and large.is_builtin
+    if small.nobs != large.nobs or (is_known and small.removal != large.removal):
+        raise ValueError(
+            "The two likelihoods are of different transformations of the data. Give "
+            "both fits the same effects and approach. To test period effects, put "
+            "dummies in the formula; for fixed against random effects, use hausman."
+        )
+
+
+def _not_nested(small: _Fit, large: _Fit) -> str | None:
+    """Why no restriction of `large` gives `small`; None if one may."""
+    columns = small.regressors()
+    wanted = {role: _MATRIX_OF_ROLE.get(role) for role in small.roles}
+    if _is_common_factor(small, large):
+        lag = small.panel.error_weights.lag
+        columns |= {f"W({name})": lag(column) for name, column in columns.items()}
+        wanted["spatial_lag"] = wanted.pop("spatial_error")
+    if absent := sorted(wanted.keys() - large.roles):
+        return f"only the first has {listing(absent)}"
+    if small.removal.periods == "difference":
+        wanted.setdefault("spatial_lag", "weights")
+    for role, attribute in wanted.items():
+        if attribute and not large.is_learned:
+            own, other = (
+                small.matrices(attribute),
+                large.matrices(_MATRIX_OF_ROLE[role]),
+            )
+            if len(own) != len(other) or not all(map(_is_close, own, other)):
+                return f"they have different {attribute}"
+    return (
+        _other_effects(small, large)
+        or _other_scale(small, large)
+        or _other_regressors(columns, small, large)
+    )
+
+
+def _is_common_factor(small: _Fit, large: _Fit) -> bool:
+    """A spatial error is a spatial lag with Durbin terms in fixed proportion."""
+    return (
+        small.shares_filter
+        and small.roles - large.roles == {"spatial_error"}
+        and not small.roles & {"spatial_lag", "space_time_lag", "sigma2_time"}
+        and "spatial_lag" in large.roles
+        and ("time_lag" not in small.roles or "space_time_lag" in large.roles)
+    )
+
+
+def _other_effects(small: _Fit, large: _Fit) -> str | None:
+    if "spatial_effect" in large.roles:
+        if "sigma2_unit" in small.roles:
+            return None
+        return "without unit effects, 'spatial_effect' is not identified"
+    has_structure = {"sigma2_unit", "spatial_error"} <= small.roles & large.roles
+    if has_structure and small.shares_filter != large.shares_filter:
+        return "their unit effects have different structures"
+    return None
+
+
+def _other_scale(small: _Fit, large: _Fit) -> str | None:
+    def scale(fit: _Fit) -> tuple[Any, float | None]:
+        if isinstance(fit.model, BoxCox):
+            return fit.model.family, fit.model.power
+        return None, 1.0
+
+    def transformed(fit: _Fit) -> set[str]:
+        names = {fit.panel.names[j] for j in getattr(fit.model, "transform", ())}
+        return names & set(small.panel.names)
+
+    (family, power), (other_family, other_power) = scale(small), scale(large)
+    if family != other_family or other_power not in (None, power):
+        return "they transform the response differently"
+    if scale(small) != (None, 1.0) and transformed(small) != transformed(large):
+        return "they transform different regressors"
+    return None
+
+
+def _other_regressors(
+    columns: dict[str, np.ndarray], small: _Fit, large: _Fit
+) -> str | None:
+    def flat(fit: _Fit, named: dict[str, np.ndarray]) -> np.ndarray:
+        stacked = fit.sample(np.reshape([*named.values()], (-1, *fit.panel.y.shape)))
+        # A difference removes more than this, but the same from both fits.
+        removal = fit.removal._replace(periods="none") if is_difference else fit.removal
+        return removal.apply(stacked).reshape(len(named), fit.y.size).T
+
+    is_difference = small.removal.periods == "difference"
+    if large.is_learned:
+        columns = {k: v for k, v in columns.items() if k not in large.panel.names}
+    own, basis = flat(small, columns), np.linalg.qr(flat(large, large.regressors()))[0]
+    left = np.linalg.norm(own - basis @ (basis.T @ own), axis=0)
+    outside = left > _SAME_SPAN * np.linalg.norm(own, axis=0)
+    if absent := [name for name, out in zip(columns, outside, strict=True) if out]:
+        return f"the second's regressors do not span {listing(absent)}"
+    return None
+
+
+def _is_close(first: Any, second: Any) -> bool:
+    return bool(abs(first - second).max() <= _SAME_DATA * abs(first).max())

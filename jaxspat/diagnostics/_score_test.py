@@ -1,0 +1,156 @@
+"""Rao's score test of any restriction on any likelihood."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from jaxspat._estimation.constrained import maximise_subject_to
+from jaxspat._estimation.newton import derivatives
+from jaxspat._estimation.objective import Matrix, Params, Point
+from jaxspat._messages import check_option
+from jaxspat._models.dynamic import Dynamic
+from jaxspat._models.dynamic_bias import long_panel_scalar
+from jaxspat._models.model import Model
+from jaxspat._models.within import WithinLikelihood
+from jaxspat._panel.panel import Panel
+from jaxspat._results.inference import HypothesisTest, chi_squared_test
+from jaxspat._results.naming import Layout
+from jaxspat._results.restrictions import Restriction, as_function
+from jaxspat._runtime import host_program
+from jaxspat.diagnostics._least_squares import check_panel
+from jaxspat.diagnostics._scores import is_definite, standardised
+
+
+def score_test(
+    model: Model,
+    panel: Panel,
+    restriction: Restriction,
+    *,
+    cov: Literal["information", "hessian"] | None = None,
+) -> HypothesisTest:
+    """Test a restriction by the slope of the likelihood at its restricted maximum.
+
+    The statistic is s' I^-1 s, for the score s and the information I, both by
+    automatic differentiation. It stays chi-squared when the restriction puts a
+    variance at zero. For `Dynamic`, the score has the analytic correction.
+
+    Args:
+        model: The unrestricted model: any `Model` with a likelihood.
+        panel: Its data and weights.
+        restriction: Equations or a function of `params`, as in `Result.wald`.
+        cov: "information" takes the expected information for I, and "hessian" the
+            observed. By default it is the expected one, if the model has it.
+    """
+    check_panel(model, panel)
+    if cov is None:
+        has_expected = getattr(model, "_keeps_likelihood", False)
+        cov = (
+            "information"
+            if has_expected and "information" in model._covariances
+            else "hessian"
+        )
+    check_option("cov", cov, ("information", "hessian"))
+    check_panel(model, panel, cov)
+    _check_correction(model)
+    resolved, prepared = model._resolved(panel), panel._prepared(model._needs(cov))
+    with jax.enable_x64(True):
+        shapes = eqx.filter_eval_shape(_some_params, resolved, prepared)
+    layout = Layout.of(model, panel, shapes)
+    if callable(restriction):
+        text, function = as_function(restriction, layout)
+    else:
+        text = restriction if isinstance(restriction, str) else ", ".join(restriction)
+        function = _parsed(text, layout.names, tuple(layout.order))
+    name = f"Score test of {text}"
+    found = _at_restricted_maximum(resolved, prepared, function, cov)
+    _check_outcome(name, found, cov)
+    z = standardised(found.score, found.information, found.slopes)
+    return chi_squared_test(name, z @ z, len(z))
+
+
+class _Restricted(NamedTuple):
+    score: Any
+    information: Any
+    slopes: Float[Any, "q p"]
+    """The Jacobian of the restriction."""
+    converged: Bool[Any, ""]
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(text: str, names: tuple[str, ...], order: tuple[int, ...]) -> Any:
+    """One function for one text, so that new data reuse the compiled program."""
+    return as_function(text, Layout(names, np.array(order), ()))[1]
+
+
+def _some_params(model: Model, panel: Panel) -> Params:
+    objective = model._objective(panel)
+    return objective.params(objective.box()[0])
+
+
+@host_program
+def _at_restricted_maximum(
+    model: Model, panel: Panel, restriction: Callable[[Params], Any], cov: str
+) -> _Restricted:
+    objective = model._objective(panel)
+
+    def constraint(point: Point) -> Array:
+        return ravel_pytree(restriction(objective.params(point)))[0].astype(jnp.float64)
+
+    point, _, converged = maximise_subject_to(objective, constraint)
+    information: Matrix
+    if cov == "hessian":
+        _, score, information = derivatives(objective.loglik, point)
+    else:
+        score, information = (
+            jax.grad(objective.loglik)(point),
+            objective.information(point),
+        )
+    if isinstance(model, Dynamic) and model.correction == "analytic":
+        assert isinstance(objective, WithinLikelihood)
+        likelihood = objective
+        score += jax.grad(
+            lambda x: long_panel_scalar(likelihood, likelihood.params(x))
+        )(point)
+    return _Restricted(score, information, jax.jacfwd(constraint)(point), converged)
+
+
+def _check_correction(model: Model) -> None:
+    inner = getattr(model, "model", model)
+    if not isinstance(inner, Dynamic) or inner.correction == "none":
+        return
+    if inner is not model or inner.correction == "score":
+        raise ValueError(
+            f"score_test cannot apply the bias correction of {model._title()}. Fit the "
+            "model, and use the result's wald method."
+        )
+
+
+def _check_outcome(name: str, found: _Restricted, cov: str) -> None:
+    if not found.converged:
+        raise ValueError(
+            f"{name}: no maximum satisfies the restriction. Check that its equations "
+            "agree, keep each parameter in its range, and leave the others identified."
+        )
+    if not is_definite(found.information):
+        cause = (
+            "the likelihood is not concave there, as happens far from its maximum"
+            if cov == "hessian"
+            else "a parameter is not identified there"
+        )
+        raise ValueError(
+            f"{name}: the information at the restricted maximum is not positive "
+            f"definite, because {cause}. Use a fit's wald method, or lr_test."
+        )
+    scaled = found.slopes / np.sqrt(np.diagonal(found.information))
+    if not len(scaled) or not is_definite(scaled @ scaled.T):
+        raise ValueError(
+            f"{name}: an equation repeats the others, or does not change with the "
+            "parameters where it holds. Drop it, or write it without the square."
+        )

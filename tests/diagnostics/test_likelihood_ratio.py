@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+import scipy.stats
+
+import jaxspat as jsp
+from jaxspat.diagnostics import lr_test
+from tests.support.designs import UNITS, asymmetric_weights, spatial_panel
+
+PANEL = spatial_panel()
+FE, RE = jsp.FixedEffects, jsp.RandomEffects
+
+
+def with_columns(*columns, panel=PANEL):
+    return jsp.Panel(panel.y, np.stack(columns, axis=-1), panel.weights)
+
+
+def stated(model, panel=PANEL, loglik=None, converged=True):
+    """A result with made-up numbers, for rules that need no fit."""
+    params = dict.fromkeys(model._roles(), np.array(0.1))
+    params["beta"] = np.ones(model._slope_count(panel))
+    size = len(params) - 1 + len(params["beta"])
+    estimate = jsp.Estimate(params, np.eye(size), loglik or float(size), converged)
+    return jsp.Result(model, panel, estimate, "hessian")
+
+
+X1, X2 = np.moveaxis(PANEL.x, -1, 0)
+DURBIN = with_columns(X1, X2, *PANEL.weights.lag(np.stack([X1, X2])))
+LATER = jsp.Panel(PANEL.y[1:], PANEL.x[1:], PANEL.weights)
+ORDER = np.arange(UNITS)[::-1]
+REORDERED = jsp.Panel(PANEL.y[:, ORDER], PANEL.x[:, ORDER], PANEL.weights.subset(ORDER))
+
+
+def test_statistic_and_pvalue():
+    small, large = jsp.fit(FE(lag=False), PANEL), jsp.fit(FE(), PANEL)
+    test = lr_test(small, large)
+    assert (test.statistic, test.df) == (2 * (large.loglik - small.loglik), 1)
+    assert test.pvalue == pytest.approx(scipy.stats.chi2.sf(test.statistic, 1))
+
+
+def test_a_variance_on_its_bound_has_the_mixture_distribution():
+    pooled, sf = stated(FE(lag=False, effects="none"), loglik=1.0), scipy.stats.chi2.sf
+    one = lr_test(pooled, stated(RE(lag=False), loglik=2.5))
+    two = lr_test(pooled, stated(RE(), loglik=2.5))
+    assert one.pvalue == pytest.approx(sf(3, 1) / 2)
+    assert two.pvalue == pytest.approx((sf(3, 1) + sf(3, 2)) / 2)
+    assert lr_test(pooled, stated(RE(lag=False), loglik=1.0)).pvalue == 1
+
+
+def test_the_first_periods_projection_counts_in_the_degrees_of_freedom():
+    model, wide = jsp.ShortDynamic(), spatial_panel(asymmetric_weights(n=30), periods=3)
+    narrow = with_columns(wide.x[..., 0], panel=wide)
+    assert lr_test(stated(model, narrow), stated(model, wide)).df == 1 + 3
+
+
+@pytest.mark.parametrize(
+    ("restricted", "full", "df"),
+    [
+        (stated(jsp.BoxCox(power=0.0)), stated(jsp.BoxCox()), 1),
+        (
+            stated(RE(lag=False, error=True)),
+            stated(jsp.BoxCox("x1", time_lag=False)),
+            1,
+        ),
+        (stated(FE(), with_columns(X1 + X2)), stated(FE()), 1),
+        (stated(FE(lag=False, error=True)), stated(FE(), DURBIN), 2),
+        (stated(FE(approach="direct"), LATER), stated(jsp.Dynamic()), 2),
+        (stated(FE(), REORDERED), stated(FE(error=True)), 1),
+        (
+            stated(RE(error=True, structure="kkp")),
+            stated(RE(error=True, structure="general")),
+            1,
+        ),
+    ],
+    ids=["power", "linear", "sum", "common-factor", "static", "order", "structure"],
+)
+def test_nested_fits_are_compared(restricted, full, df):
+    test = lr_test(restricted, full)
+    assert (test.statistic, test.df) == (2 * df, df)
+
+
+@pytest.mark.parametrize(
+    ("restricted", "full", "message"),
+    [
+        (FE(), stated(FE()), "two results"),
+        (stated(FE(), converged=False), stated(FE(error=True)), "did not converge"),
+        (
+            stated(jsp.GeneralizedMoments(), loglik=np.nan),
+            stated(RE()),
+            "no likelihood",
+        ),
+        (stated(FE(), spatial_panel(seed=1)), stated(FE(error=True)), "different data"),
+        (stated(FE()), stated(jsp.Dynamic()), "drop that period"),
+        (stated(jsp.Dynamic()), stated(jsp.ShortDynamic()), "first period differently"),
+        (stated(FE()), stated(RE()), "different transformations"),
+        (stated(FE()), stated(FE(error=True, effects="twoways")), "same effects"),
+        (
+            stated(FE(approach="direct")),
+            stated(FE(error=True, effects="twoways", approach="direct")),
+            "same effects",
+        ),
+        (stated(FE(error=True)), stated(FE()), "smaller model first"),
+        (stated(FE()), stated(FE(lag=False, error=True)), "no restriction of it"),
+        (
+            stated(FE()),
+            stated(FE(False, True), DURBIN),
+            "only the first has 'spatial_l",
+        ),
+        (
+            stated(FE(lag=False, error=True)),
+            stated(FE(), with_columns(X1, X2, X1 * X2)),
+            r"do not span 'W\(x1\)'",
+        ),
+        (stated(FE(), with_columns(X1**2)), stated(FE()), "do not span 'x1'"),
+        (
+            stated(FE(), PANEL.replace(weights=asymmetric_weights(1))),
+            stated(FE(error=True)),
+            "different weights",
+        ),
+        (
+            stated(RE(lag=False, error=True, structure="kkp")),
+            stated(RE(error=True)),
+            "different structures",
+        ),
+        (stated(FE(effects="none")), stated(RE(structure="general")), "not identified"),
+        (
+            stated(jsp.BoxCox(power=0.0, error=False)),
+            stated(jsp.BoxCox(power=0.5)),
+            "transform the response differently",
+        ),
+        (
+            stated(jsp.BoxCox(power=0.0)),
+            stated(jsp.BoxCox("x1")),
+            "transform different regressors",
+        ),
+        (stated(FE()), stated(FE(error=True), loglik=-1.0), "lower likelihood"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_likelihoods_that_are_not_comparable_are_refused(restricted, full, message):
+    with pytest.raises(ValueError, match=message):
+        lr_test(restricted, full)
