@@ -22,8 +22,11 @@ VERSION = 1
 # Every other kind is a name that the package exports. Kinds stay; their homes may move.
 _HOMES = {
     "Between": "_models.between",
+    "CointegrationTest": "nonstationary",
     "ErrorCorrection": "_results.stability",
     "Recipe": "_panel.recipe",
+    "Replications": "_simulation.study",
+    "SimulatedTest": "nonstationary",
     "Stability": "_results.stability",
     "Summary": "_results.summary",
 }
@@ -80,7 +83,7 @@ def _tagged(value: Any) -> tuple[Any, ...] | None:
             items = value.to_numpy() if _holds_numbers(value) else value.tolist()
             return "index", items, value.name
         case pd.Series():
-            return _tagged_column(value)
+            return *_tagged_column(value), value.index, value.name
         case pd.Timestamp():
             # A pytz zone goes by name; other zones are the standard library's.
             zone = getattr(value.tz, "zone", value.tz)
@@ -102,7 +105,6 @@ def _holds_numbers(values: pd.Index | pd.Series) -> bool:
 
 
 def _tagged_column(column: pd.Series) -> tuple[Any, ...]:
-    """A column's values, without its index."""
     if _holds_numbers(column):
         return "numbers", column.to_numpy()
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -141,10 +143,14 @@ _BUILDERS: dict[str, Any] = {
         start, stop, step, name=name
     ),
     "index": lambda items, name: pd.Index(items, name=name, tupleize_cols=False),
-    "numbers": pd.Series,
-    "categories": lambda *parts: pd.Series(pd.Categorical.from_codes(*parts)),
-    "labels": lambda codes, labels, is_object: pd.Series(
-        labels[codes], dtype=object if is_object else None
+    "numbers": lambda values, index, name: pd.Series(
+        values, index, name=name, copy=True
+    ),
+    "categories": lambda codes, levels, ordered, index, name: pd.Series(
+        pd.Categorical.from_codes(codes, levels, ordered), index, name=name
+    ),
+    "labels": lambda codes, labels, is_object, index, name: pd.Series(
+        labels[codes], index, object if is_object else None, name
     ),
     "timestamp": _timestamp,
     "timedelta": lambda ticks, unit: pd.Timedelta(np.timedelta64(ticks, unit)),

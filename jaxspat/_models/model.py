@@ -100,13 +100,14 @@ class Model(eqx.Module):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """The package's own models are stored as their options; others as usual."""
-        state = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
-        options = {name: value for name, value in state.items() if name[0] != "_"}
-        # A private field is set only in the passing copies that `_resolved` makes.
-        is_resolved = any(state[name] for name in state.keys() - options.keys())
-        if is_resolved or not type(self).__module__.startswith("jaxspat."):
+        if not type(self).__module__.startswith("jaxspat."):
             return super().__reduce_ex__(protocol)
-        return stored(type(self).__name__, **options)
+        return stored(type(self).__name__, **self._options())
+
+    def _options(self) -> dict[str, Any]:
+        """The keywords that build this model again. Stored files hold them."""
+        names = (field.name for field in dataclasses.fields(self))
+        return {name: getattr(self, name) for name in names if name[0] != "_"}
 
     def _resolved(self, panel: Panel) -> "Model":
         """The model, with any regressors it names replaced by their positions."""

@@ -74,8 +74,12 @@ class ShortDynamic(BuiltinModel):
         params = {"sigma2_initial": unstated} | params
         return super().simulate(key, params, panel, **options)
 
-    def _title(self) -> str:
+    def _options(self) -> dict[str, Any]:
         initial = "endogenous" if self._is_endogenous else "exogenous"
+        return {"effects": self.effects, "initial": initial}
+
+    def _title(self) -> str:
+        initial = self._options()["initial"]
         return f"{type(self).__name__}(effects={self.effects!r}, initial={initial!r})"
 
     def _start(self, periods: int = 0) -> Start:

@@ -69,7 +69,7 @@ class Comparison:
         return typesetting.as_html(self._sheet())
 
     def to_latex(self, caption: str | None = None, label: str | None = None) -> str:
-        """LaTeX for a document that loads `booktabs` and `threeparttable`.
+        """LaTeX for a document that loads `booktabs`.
 
         Args:
             caption: Plain text. With one, the table floats.

@@ -144,7 +144,7 @@ def _effect(value: Any) -> float:
 
 def _check_slopes(result: "Result") -> None:
     names, slopes = result.panel.names, result._layout.slopes
-    if slopes not in (names, ("Intercept", *names)):
+    if not set(slopes) <= {"Intercept", *names} or (names and not slopes):
         raise ValueError(
             'Prediction needs a parameter "beta" with a slope for each regressor, '
             "after an intercept if there is one."

@@ -132,12 +132,20 @@ def as_latex(sheet: Sheet, caption: str | None, label: str | None) -> str:
             lines.append(rf"\multicolumn{{{sheet.width}}}{{l}}{{{heading}}} \\")
         lines += map(line, block)
     lines += [r"\bottomrule", r"\end{tabular}"]
-    notes = " ".join(map(escaping.latex, sheet.notes))
-    lines = [r"\begin{threeparttable}", *_heading(caption, label), *lines]
-    lines += [r"\begin{tablenotes}[flushleft]\footnotesize", rf"\item\relax {notes}"]
-    lines += [r"\end{tablenotes}", r"\end{threeparttable}"]
-    if caption is not None:
-        lines = [r"\begin{table}[htbp]", r"\centering", *lines, r"\end{table}"]
+    # The table is measured in a box, so that its notes wrap to the same width.
+    lines = [r"{\sbox0{%", *lines[:-1], lines[-1] + "}%"]
+    lines += [r"\begin{minipage}{\wd0}", r"\usebox0\par\smallskip"]
+    lines += [r"\footnotesize\raggedright"]
+    lines += [rf"{escaping.latex(note)}\par" for note in sheet.notes]
+    lines += [r"\end{minipage}}"]
+    if heading := _heading(caption, label):
+        lines = [
+            r"\begin{table}[htbp]",
+            r"\centering",
+            *heading,
+            *lines,
+            r"\end{table}",
+        ]
     return "\n".join(lines) + "\n"
 
 
@@ -150,7 +158,8 @@ def _heading(caption: str | None, label: str | None) -> list[str]:
     if caption is None:
         return []
     lines = [rf"\caption{{{escaping.latex(escaping.one_line(caption))}}}"]
-    return lines if label is None else [*lines, rf"\label{{{label}}}"]
+    lines += [] if label is None else [rf"\label{{{label}}}"]
+    return [*lines, r"\smallskip"]
 
 
 def _writer(

@@ -17,6 +17,7 @@ from jaxspat._simulation.recorder import Recorder
 from jaxspat._simulation.resampling import process_of
 from jaxspat._simulation.study import Printed, Replications
 from jaxspat._simulation.truth import Truth
+from jaxspat._storage import stored
 
 Interval = Literal["basic", "percentile", "studentized"]
 
@@ -34,7 +35,16 @@ class Bootstrap(Printed):
         """`estimates` and `variances` are those of the original fit."""
         self._replications, self._title = replications, title
         self._estimates = np.where(np.isfinite(estimates), estimates, np.nan)
-        self._errors = np.sqrt(np.where(variances > 0, variances, np.nan))
+        self._variances = np.where(variances > 0, variances, np.nan)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored(
+            "Bootstrap",
+            replications=self._replications,
+            estimates=self._estimates,
+            variances=self._errors**2,
+            title=self._title,
+        )
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -75,7 +85,8 @@ class Bootstrap(Printed):
             ends = self._estimates - self._deviations().quantile(tails[::-1])
         else:
             ratios = self._deviations() / self._replications.std_errors()
-            ends = self._estimates - self._errors * ratios.quantile(tails[::-1])
+            margins = np.sqrt(self._variances) * ratios.quantile(tails[::-1])
+            ends = self._estimates - margins
         return ends.set_axis(["lower", "upper"]).T
 
     def summary(self, level: float = 0.95, kind: Interval = "basic") -> pd.DataFrame:
@@ -88,6 +99,19 @@ class Bootstrap(Printed):
             "failures": self.estimates.isna().sum(),
         }
         return pd.DataFrame(columns)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored(
+            "Bootstrap",
+            replications=self._replications.fields(),
+            estimates=self._estimates,
+            variances=self._variances,
+            title=self._title,
+        )
+
+    @classmethod
+    def _from_stored(cls, replications: dict[str, Any], **fields: Any) -> "Bootstrap":
+        return cls(Replications.from_fields(replications), **fields)
 
     def _deviations(self) -> pd.DataFrame:
         return self.estimates - self._replications.record.truth

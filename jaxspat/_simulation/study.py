@@ -13,6 +13,7 @@ from jaxspat._messages import listing
 from jaxspat._results.inference import critical_value
 from jaxspat._results.summary import format_number
 from jaxspat._simulation.recorder import Record
+from jaxspat._storage import stored
 
 
 class Replications(NamedTuple):
@@ -20,6 +21,21 @@ class Replications(NamedTuple):
 
     labels: list[str]
     record: Record
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("Replications", labels=self.labels, record=list(self.record))
+
+    @classmethod
+    def _from_stored(cls, labels: list[str], record: list[Any]) -> "Replications":
+        return cls(labels, Record(*record))
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "Replications":
+        return cls(fields["labels"], Record(**fields["record"]))
+
+    def fields(self) -> dict[str, Any]:
+        """What a pickle holds."""
+        return {"labels": self.labels, "record": self.record._asdict()}
 
     @property
     def failures(self) -> int:
@@ -135,6 +151,9 @@ class Study(Printed):
     def __init__(self, replications: dict[Hashable, Replications], seed: int) -> None:
         self._replications, self._seed = replications, seed
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("Study", replications=self._replications, seed=self._seed)
+
     @property
     def estimates(self) -> pd.DataFrame:
         """A row a replication, and a column a quantity; NaN where it failed."""
@@ -177,6 +196,14 @@ class Study(Printed):
         `coverage_mcse`, and `failures`. What needs an unknown truth is NaN.
         """
         return self._joined(lambda one: one.summary(level), axis=0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        estimators = [(name, one.fields()) for name, one in self._replications.items()]
+        return stored("Study", estimators=estimators, seed=self._seed)
+
+    @classmethod
+    def _from_stored(cls, estimators: list[Any], seed: int) -> "Study":
+        return cls({name: Replications.from_fields(f) for name, f in estimators}, seed)
 
     def _joined(self, table: Callable[[Replications], Any], axis: Any) -> Any:
         tables = {name: table(one) for name, one in self._replications.items()}

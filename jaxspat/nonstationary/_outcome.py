@@ -4,11 +4,13 @@ import dataclasses
 import textwrap
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxspat._messages import FitWarning
+from jaxspat._storage import stored
 
 LEAST_REPLICATIONS = 19
 """With fewer draws, no test could reject at 5%."""
@@ -77,6 +79,15 @@ class SimulatedTest:
     def tidy(self) -> pd.DataFrame:
         """One row: `statistic`, `critical_5%` and `pvalue`."""
         return pd.DataFrame([as_row(self)], pd.Index([self.name], name="test"))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        fields["heavy_tailed"] = fields.pop("_heavy_tailed")
+        return stored(type(self).__name__, **fields)
+
+    @classmethod
+    def _from_stored(cls, heavy_tailed: bool, **fields: Any) -> "SimulatedTest":
+        return cls(**fields, _heavy_tailed=heavy_tailed)
 
     def __repr__(self) -> str:
         points = ", ".join(f"{p:.0%} {c:.4f}" for p, c in self.critical_values.items())

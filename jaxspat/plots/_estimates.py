@@ -117,5 +117,6 @@ def _intervals(
             ax.axhline(row - 0.5, color="0.9", linewidth=0.6, zorder=0)
     ax.set_yticks(range(len(rows)), [literal(name) for name in rows])
     ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.locator_params(axis="x", nbins=6)
     ax.tick_params(axis="y", length=0)
     return ax

@@ -134,7 +134,8 @@ def moran(
     is_moran = not any(
         w._unequal_rows.any() for w in panel._each_weights("error_weights")
     )
-    legend(ax, {("Moran's I" if is_moran else "Slope") + f" = {slope:.3f}": line})
+    value = f"{slope:z.3f}".replace("-", "\N{MINUS SIGN}")
+    legend(ax, {("Moran's I" if is_moran else "Slope") + f" = {value}": line})
     what = "Filtered residual" if filtered else "Residual"
     when = "" if period is None else f" in {period}"
     ax.set(xlabel=literal(f"{what}{when}, standardised"), ylabel="Its spatial lag")

@@ -12,10 +12,10 @@ import jaxspat as jsp
 from jaxspat._results import forecast_errors
 from tests.support.dense import differences, spatial_filter
 from tests.support.designs import (
+    VALUES,
     asymmetric_weights,
     blank_panel,
     simulated_panel,
-    true_params,
 )
 from tests.support.frames import build, labelled_weights, long_frame, wide
 
@@ -196,16 +196,21 @@ def test_bad_requests(result, data, call, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "model",
-    [jsp.Dynamic(error=True), jsp.Dynamic(effects="twoways"), jsp.BoxCox()],
-    ids=lambda model: model._title(),
+    ("model", "periods"),
+    [
+        (jsp.Dynamic(error=True), 20),
+        (jsp.Dynamic(effects="twoways"), 20),
+        (jsp.BoxCox(), 20),
+        (jsp.ShortDynamic("random"), 5),
+        (jsp.ShortDynamic("fixed"), 5),
+    ],
 )
 @pytest.mark.filterwarnings("ignore::jaxspat.FitWarning")
-def test_coverage(model):
-    periods, weights = 20, asymmetric_weights(n=49)
+def test_coverage(model, periods):
+    weights = asymmetric_weights(n=49)
     blank, covered = blank_panel(weights, periods=periods + 5), []
-    params = true_params(model)
-    params["beta"][0] += 2 * model._has_intercept()
+    roles = {role: VALUES[role] for role in model._roles() if role != "sigma2_initial"}
+    params = {"beta": np.array([4.0] * model._has_intercept() + [1.0, -0.5])} | roles
     for seed in range(400):
         y = np.asarray(model.simulate(jax.random.key(seed), params, blank).y)
         result = jsp.fit(model, jsp.Panel(y[:periods], blank.x[:periods], weights))

@@ -58,7 +58,8 @@ def textbook(predictor, result, trend, y, lag_matrices):
 def sample_trend(result, y=None, x=None):
     panel, params = result.panel, result.params
     y, x = panel.y if y is None else y, panel.x if x is None else x
-    trend = x @ params[list(panel.names)].to_numpy() + params.get("Intercept", 0)
+    slopes = params.reindex(panel.names, fill_value=0).to_numpy()
+    trend = x @ slopes + params.get("Intercept", 0)
     if "time_lag" in params:
         past = params["time_lag"] * y
         past += params.get("space_time_lag", 0) * y @ matrices(panel)[0].T
@@ -86,9 +87,15 @@ def test_fixed_effects(static, dynamic):
 
 @pytest.mark.parametrize(
     "model",
-    [jsp.RandomEffects(error=True, structure="kkp"), jsp.FixedEffects(effects="none")],
+    [
+        jsp.RandomEffects(error=True, structure="kkp"),
+        jsp.FixedEffects(effects="none"),
+        jsp.GeneralizedMoments(effects="individual", endogenous="x1", instruments="x2"),
+        jsp.ShortDynamic("fixed", "exogenous"),
+    ],
     ids=lambda model: model._title(),
 )
+@pytest.mark.filterwarnings("ignore::jaxspat.FitWarning")
 def test_other_models(model):
     assert_textbook(jsp.fit(model, spatial_panel()))
 
@@ -166,6 +173,32 @@ def test_new_data_are_aligned_by_label(fit, data, request):
         pd.testing.assert_series_equal(found, expected, rtol=1e-10)
     part = result.predict(frame[frame.year == 2004].drop(columns="y"))
     assert_allclose(part, result.predict().xs(2004, level="year"))
+
+
+def test_a_panel_of_arrays_stands_for_the_sample_periods(static):
+    panel = static.panel
+    bare = jsp.Panel(panel.y, panel.x, panel.weights)
+    pd.testing.assert_series_equal(static.predict(bare), static.predict())
+
+
+def test_learned_weights_reach_the_predictor_and_the_forecast(dynamic, data):
+    distances = np.random.default_rng(0).uniform(1, 3, (14, 14))
+    model = jsp.LearnedWeights(dynamic.model, jsp.DistanceDecay(1.0), distances)
+    fitted = dynamic.estimate
+    estimate = jsp.Estimate(
+        fitted.params | {"theta": np.asarray(2.0)},
+        np.pad(fitted.cov, (0, 1))[[0, 1, 2, 3, 4, 6, 5]][:, [0, 1, 2, 3, 4, 6, 5]],
+        fitted.loglik,
+        fitted.converged,
+    )
+    learned = jsp.Result(model, dynamic.panel, estimate, "hessian")
+    weights = jsp.Weights(np.exp(-2 * distances) * (1 - np.eye(14)), IDS)
+    panel = build(data[data.year < 2007], weights=weights.row_standardize())
+    plain, future = jsp.Result(dynamic.model, panel, fitted, "hessian"), data[84:]
+    assert_allclose(learned.predict(future), plain.predict(future))
+    assert_allclose(learned.forecast(future), plain.forecast(future))
+    with pytest.raises(ValueError, match="learned its weights"):
+        learned.predict(future, weights=weights)
 
 
 def test_effects_of_new_periods(static, data):
