@@ -93,7 +93,7 @@ def print_impacts(report, design, study):
         draws = {effect: study.estimates[columns[effect]] for effect in EFFECTS}
         means, sds = IMPACTS[design, row, "mean"], IMPACTS[design, row, "sd"]
         cells = [mean_cell(draws[e], means[e], TOLERANCE) for e in EFFECTS]
-        report.row(label, "mean", cells)
+        report.row(label, "mean", cells, checked=(design, row) == ("1", "odd"))
         report.row(label, "sd", [sd_cell(draws[e], sds.get(e)) for e in EFFECTS])
 
 

@@ -85,7 +85,9 @@ class Impacts(NamedTuple):
         horizon = self.horizon if is_dynamic(params) else "short"
         unit_rows = at_params is prepared and _has_unit_rows(panel)
         means = multipliers(params, at_params, horizon, unit_rows)
-        picked = jnp.stack([terms.own @ params["beta"], terms.durbin @ params["beta"]])
+        # Not a product, so that an unknown true slope leaves the other terms known.
+        picks = np.stack([terms.own, terms.durbin]) != 0
+        picked = jnp.where(picks, params["beta"], 0.0).sum(axis=-1)
         direct, total = (means @ self._mix(horizon, panel)) @ picked
         table = jnp.stack([direct, total - direct, total], axis=-1)
         if horizon == "long":

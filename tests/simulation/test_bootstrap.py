@@ -1,0 +1,176 @@
+"""The parametric and residual bootstraps."""
+
+import dataclasses
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxspat as jsp
+from jaxspat._simulation.resampling import innovations, process_of
+from tests.simulation.studies import MODEL
+from tests.support.designs import VALUES, asymmetric_weights, blank_panel, spatial_panel
+
+PANEL = spatial_panel()
+
+
+@pytest.fixture(scope="module")
+def result():
+    return jsp.fit(MODEL, PANEL)
+
+
+@pytest.fixture(scope="module")
+def boot(result):
+    functions = {"sum": lambda p: p["x1"] + p["x2"]}
+    return jsp.bootstrap(result, replications=2000, functions=functions)
+
+
+def test_parametric_errors_are_near_those_of_the_expected_information(result, boot):
+    periods, n = PANEL.y.shape
+    w, x = PANEL.weights.to_dense(), PANEL.x - PANEL.x.mean(axis=0)
+    lag, sigma2 = result.params[2:]
+    g = w @ np.linalg.inv(np.eye(n) - lag * w)
+    z = np.dstack([x, x @ result.params[:2].to_numpy() @ g.T]).reshape(-1, 3)
+    information = np.pad(z.T @ z / sigma2, (0, 1))
+    cross = np.trace(g) / sigma2
+    traces = [[np.trace(g @ g + g.T @ g), cross], [cross, n / (2 * sigma2**2)]]
+    information[2:, 2:] += (periods - 1) * np.array(traces)
+    cov = np.linalg.inv(information)
+    expected = np.sqrt([*np.diag(cov), cov[:2, :2].sum()])
+    assert boot.failures == 0
+    assert_allclose(boot.std_errors, expected, rtol=0.08)
+    assert_allclose(boot.cov, np.cov(boot.estimates.to_numpy().T))
+
+
+def test_intervals_and_bias_are_what_numpy_computes(result, boot):
+    estimate = np.append(result.params, result.params[:2].sum())
+    draws = boot.estimates.to_numpy()
+    low, high = np.quantile(draws, [0.05, 0.95], axis=0)
+    assert_allclose(boot.conf_int(0.9, "percentile").T, [low, high])
+    assert_allclose(boot.conf_int(0.9).T, [2 * estimate - high, 2 * estimate - low])
+    ratios = ((draws - estimate) / boot._replications.std_errors()).to_numpy()[:, :4]
+    margins = np.quantile(ratios, [0.95, 0.05], axis=0) * result.std_errors.to_numpy()
+    assert_allclose(boot.conf_int(0.9, "studentized")[:4].T, estimate[:4] - margins)
+    summary = boot.summary(0.9)
+    assert_allclose(summary["estimate"], estimate)
+    assert_allclose(summary["bias"], draws.mean(axis=0) - estimate)
+    assert_allclose(summary[["lower", "upper"]], boot.conf_int(0.9))
+
+
+def test_a_bootstrap_prints_and_pickles(boot):
+    assert repr(boot).startswith("Parametric bootstrap: 2,000 replications, seed 0")
+    stored = pickle.dumps(boot)
+    assert b"_simulation" not in stored
+    summary = pickle.loads(stored).summary(kind="studentized")
+    assert summary.equals(boot.summary(kind="studentized"))
+
+
+def test_a_residual_draw_is_the_fit_plus_its_own_rescaled_residuals(result):
+    y = np.asarray(process_of(result, "residual")[0](jax.random.key(0)).y)
+    slopes, lag = result.params[:2].to_numpy(), result.params["spatial_lag"]
+    shocks = y - lag * PANEL.weights.lag(y) - PANEL.x @ slopes
+    shocks -= result.unit_effects.to_numpy()
+    periods, n = y.shape
+    pool = result.residuals.to_numpy() * (y.size / ((periods - 1) * n - 2)) ** 0.5
+    distances = np.abs(shocks.reshape(-1, 1) - pool)
+    assert distances.min(axis=1).max() < 1e-9
+    assert 40 < len(set(distances.argmin(axis=1))) < 70
+
+
+def test_a_dynamic_draw_keeps_the_first_period_and_filters_the_errors():
+    model = jsp.Dynamic(error=True, effects="twoways", correction="none")
+    result = jsp.fit(model, spatial_panel(time_lag=0.3))
+    draw, params = process_of(result, "residual")
+    panel, pool = result.panel, innovations(result)
+    y, lag = np.asarray(draw(jax.random.key(0)).y), panel.weights.lag
+    errors = (y - params["spatial_lag"] * lag(y) - panel.x @ params["beta"])[1:]
+    errors -= (params["time_lag"] * y + params["space_time_lag"] * lag(y))[:-1]
+    errors -= np.add.outer(
+        result.time_effects.to_numpy(), result.unit_effects.to_numpy()
+    )
+    shocks = (errors - params["spatial_error"] * lag(errors)) / params["sigma2"] ** 0.5
+    assert (y[0] == panel.y[0]).all()
+    assert np.abs(shocks.reshape(-1, 1) - pool).min(axis=1).max() < 1e-9
+    residuals = result.residuals.unstack().to_numpy().T
+    filtered = residuals - params["spatial_error"] * lag(residuals)
+    assert_allclose(pool, stats.zscore(filtered.ravel()), atol=1e-9)
+
+
+class Regression(jsp.Model):
+    def loglik(self, params, panel):
+        mean, sd = panel.x @ params["beta"], jnp.sqrt(params["sigma2"])
+        return jax.scipy.stats.norm.logpdf(panel.y, mean, sd).sum()
+
+    def initial(self, panel):
+        return {"beta": [0.0, 0.0], "sigma2": 1.0}
+
+
+class WithErrors(Regression):
+    def simulate(self, key, params, panel, errors=jax.random.normal):
+        noise = jnp.sqrt(params["sigma2"]) * errors(key, panel.y.shape)
+        return panel.replace(y=panel.x @ params["beta"] + noise)
+
+
+class OnlyNormal(WithErrors):
+    def simulate(self, key, params, panel):
+        return super().simulate(key, params, panel)
+
+
+@pytest.fixture(scope="module")
+def own():
+    return jsp.fit(WithErrors(), PANEL)
+
+
+def test_a_users_model_is_bootstrapped_from_its_residuals(own):
+    boot = jsp.bootstrap(own, replications=4000, method="residual")
+    x, sigma2 = PANEL.x.reshape(-1, 2), own.params["sigma2"]
+    slopes = np.sqrt(sigma2 * np.diag(np.linalg.inv(x.T @ x)))
+    variance = sigma2 * np.sqrt((stats.kurtosis(own.residuals) + 2) / len(x))
+    assert_allclose(boot.std_errors, [*slopes, variance], rtol=0.05)
+
+
+def test_what_cannot_be_bootstrapped_is_refused(own):
+    def like(model, **changes):
+        estimate = dataclasses.replace(own.estimate, **changes)
+        return jsp.Result(model, PANEL, estimate, "hessian")
+
+    for result, method, message in [
+        (own.params, "parametric", "takes the Result"),
+        (own, "wild", "method"),
+        (like(Regression()), "parametric", "has no simulate method"),
+        (like(OnlyNormal()), "residual", "to take errors"),
+        (like(WithErrors(), converged=np.False_), "parametric", "did not converge"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jsp.bootstrap(result, method=method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        jsp.FixedEffects(error=True, effects="twoways"),
+        jsp.Dynamic(effects="twoways", correction="score"),
+        jsp.RandomEffects(error=True, serial=True),
+        jsp.GeneralizedMoments(lag=True),
+        jsp.ShortDynamic(),
+        jsp.BoxCox(),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_every_model_bootstraps_to_its_analytic_errors(model):
+    truth = {"beta": [20.0] * model._has_intercept() + [1.0, -0.5]}
+    truth |= {role: VALUES.get(role, 1.0) for role in model._roles()}
+    blank = blank_panel(asymmetric_weights(n=100), periods=8)
+    result = jsp.fit(model, model.simulate(jax.random.key(0), truth, blank))
+    known = result.std_errors.dropna()
+    for method in ("parametric", "residual"):
+        summary = jsp.bootstrap(result, replications=400, method=method).summary()
+        found = summary.loc[known.index]
+        print(model._title(), method, found.assign(analytic=known), sep="\n")
+        assert_allclose(found["std_error"], known, rtol=0.25)
+        assert (found["bias"].abs() < 0.6 * known).all()
