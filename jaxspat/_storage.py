@@ -25,7 +25,6 @@ _HOMES = {
     "CointegrationTest": "nonstationary",
     "ErrorCorrection": "_results.stability",
     "Recipe": "_panel.recipe",
-    "Replications": "_simulation.study",
     "SimulatedTest": "nonstationary",
     "Stability": "_results.stability",
     "Summary": "_results.summary",

@@ -95,7 +95,7 @@ def _future(result: "Result", data: Any, steps: Any) -> Panel:
         ):
             raise ValueError(f"steps must be a whole number from 1, not {steps!r}.")
         y, x = (np.repeat(part[-1:], steps, axis=0) for part in (sample.y, sample.x))
-        return in_periods(sample, following(sample, steps), _y=y, _x=x)
+        return in_periods(sample, following(sample, int(steps)), _y=y, _x=x)
     if future._description.periods is None:
         return in_periods(future, following(sample, len(future.y)))
     positions, is_unbroken = place(sample._period_index, future._period_index)

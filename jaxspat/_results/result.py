@@ -76,7 +76,7 @@ class Result(Coefficients):
 
     @property
     def aic(self) -> float:
-        """2p - 2 log L, where p counts `params` and any projection, no fixed effects."""
+        """2p - 2 log L, where p counts `params` and any projection, not effects."""
         return 2 * self._parameter_count - 2 * self.loglik
 
     @property
@@ -119,8 +119,8 @@ class Result(Coefficients):
     def fitted(self) -> pd.Series:
         """The response less `residuals`, on the scale on which the model is linear."""
         residuals, response = self._parts.residuals, self._parts.response
-        response = np.asarray(self._panel.y if response is None else response)
-        return self._long(response[-len(residuals) :] - residuals, "fitted")
+        y = np.asarray(self._panel.y if response is None else response)
+        return self._long(y[-len(residuals) :] - residuals, "fitted")
 
     def impacts(
         self,

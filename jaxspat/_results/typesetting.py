@@ -138,11 +138,11 @@ def as_latex(sheet: Sheet, caption: str | None, label: str | None) -> str:
     lines += [r"\footnotesize\raggedright"]
     lines += [rf"{escaping.latex(note)}\par" for note in sheet.notes]
     lines += [r"\end{minipage}}"]
-    if heading := _heading(caption, label):
+    if captioned := _heading(caption, label):
         lines = [
             r"\begin{table}[htbp]",
             r"\centering",
-            *heading,
+            *captioned,
             *lines,
             r"\end{table}",
         ]

@@ -37,15 +37,6 @@ class Bootstrap(Printed):
         self._estimates = np.where(np.isfinite(estimates), estimates, np.nan)
         self._variances = np.where(variances > 0, variances, np.nan)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return stored(
-            "Bootstrap",
-            replications=self._replications,
-            estimates=self._estimates,
-            variances=self._errors**2,
-            title=self._title,
-        )
-
     @property
     def estimates(self) -> pd.DataFrame:
         """A row a replication, and a column a quantity; NaN where it failed."""

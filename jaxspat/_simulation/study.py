@@ -22,13 +22,6 @@ class Replications(NamedTuple):
     labels: list[str]
     record: Record
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return stored("Replications", labels=self.labels, record=list(self.record))
-
-    @classmethod
-    def _from_stored(cls, labels: list[str], record: list[Any]) -> "Replications":
-        return cls(labels, Record(*record))
-
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Replications":
         return cls(fields["labels"], Record(**fields["record"]))
@@ -150,9 +143,6 @@ class Study(Printed):
 
     def __init__(self, replications: dict[Hashable, Replications], seed: int) -> None:
         self._replications, self._seed = replications, seed
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return stored("Study", replications=self._replications, seed=self._seed)
 
     @property
     def estimates(self) -> pd.DataFrame:

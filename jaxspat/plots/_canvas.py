@@ -83,7 +83,7 @@ def check_result(result: Any) -> None:
 
 
 def find_term(term: str | None, terms: Sequence[str]) -> str:
-    """The one of `terms` that `term` names, whatever its spaces; None for a lone one."""
+    """The one of `terms` that `term` names, spaces aside; None names a lone one."""
     if term in terms or (term is None and len(terms) == 1):
         return terms[0] if term is None else term
     for known in terms:

@@ -50,7 +50,7 @@ def responses(
     if not isinstance(horizon, int | np.integer) or horizon < 1:
         raise ValueError(f"horizon must be a whole number from 1, not {horizon!r}.")
     effects = [effects] if isinstance(effects, str) else effects
-    for effect in effects or [None]:
+    for effect in effects or [""]:
         check_option("Each of effects", effect, EFFECTS)
     table = impact_table(
         result,

@@ -41,7 +41,8 @@ def distribution(
     bins = np.clip(np.sqrt(len(pooled)), 8, _MOST_BINS)
     edges = np.histogram_bin_edges(pooled, int(bins))
 
-    ax, looks, entries = canvas(ax), styles(), {}
+    ax, looks = canvas(ax), styles()
+    entries: dict[str, Any] = {}
     for (name, values), look in zip(draws.items(), looks, strict=False):
         counts = np.histogram(values.dropna(), edges)[0]
         density = counts / np.diff(edges) / max(counts.sum(), 1)

@@ -123,9 +123,17 @@ def test_notes_warn_of_what_the_numbers_hide(awkward):
 
 def assert_names_are_text(markup):
     cells = Cells(markup)
-    assert cells.tags <= set(
-        ["div", "table", "thead", "tbody", "tr", "th", "td", "p", "sup"]
-    )
+    assert cells.tags <= {
+        "div",
+        "table",
+        "thead",
+        "tbody",
+        "tr",
+        "th",
+        "td",
+        "p",
+        "sup",
+    }
     for name in AWKWARD:
         assert cells.texts.count(name.replace("\n", " ")) == 2
 
