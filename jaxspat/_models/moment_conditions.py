@@ -5,13 +5,13 @@ v (1, tr(W'W)/n, 0) per observation. The variance v is sigma2 in deviations from
 means and sigma2 + T sigma2_unit in the means (Kapoor, Kelejian and Prucha, 2007).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxspat._estimation.objective import inside, spread
 from jaxspat._estimation.sweep import cross_products, invert
@@ -33,75 +33,75 @@ class ErrorFit(NamedTuple):
 def fit_errors(
     residuals: Sequence[Array], counts: np.ndarray, weights: Operator, weighting: str
 ) -> ErrorFit:
-    """The moment estimates, from each part's residuals and its count of observations."""
+    """The estimates, from each part's residuals and its count of observations."""
     traces = weights.form_products
     assert traces is not None
     assert weights.bounds is not None
-    grid = spread(inside(weights.bounds), _FRACTIONS)
-    products = jnp.stack([_lag_products(part, weights) for part in residuals])
-    products /= counts[:, None, None]
+    grid, means = spread(inside(weights.bounds), _FRACTIONS), traces[0]
+    moments = jnp.stack([_moment_polynomials(part, weights) for part in residuals])
+    moments /= counts[:, None, None]
 
-    def moments(c: Array) -> Float[Array, "parts 3"]:
-        rows = products[:, :2] - c * products[:, 1:]
-        filtered = rows[..., :2] - c * rows[..., 1:]
-        return jnp.stack([filtered[:, 0, 0], filtered[:, 1, 1], filtered[:, 0, 1]], 1)
-
-    def solve(shape: Array, precisions: Array) -> ErrorFit:
-        means = traces[0]
-
-        def variances(c: Array) -> Array:
-            return moments(c) @ shape @ means / (means @ shape @ means)
-
-        def distance(c: Array) -> Array:
-            gaps = moments(c) - variances(c)[:, None] * means
-            return precisions @ (gaps @ shape * gaps).sum(axis=1)
-
-        c, found = _lowest_minimum(distance, grid)
-        return ErrorFit(c, variances(c), found)
+    def solve(shape: ArrayLike, precisions: ArrayLike) -> ErrorFit:
+        """Given rho the variances are a regression, whose residual is quadratic in it."""
+        loadings = means @ shape
+        variances = moments @ (loadings / (loadings @ means))
+        gaps = moments - variances[..., None] * means
+        form = jnp.tensordot(precisions, gaps @ shape @ gaps.mT, axes=1)
+        c, found = lowest_minimum(form, grid)
+        return ErrorFit(c, variances @ _powers(c), found)
 
     is_within = np.arange(len(counts)) == 0
-    first = solve(jnp.eye(3), jnp.asarray(is_within, float))
-    variances = jnp.where(
-        is_within, first.variances, moments(first.spatial_error)[:, 0]
-    )
+    first = solve(np.eye(3), is_within.astype(float))
+    mean_squares = moments[..., 0] @ _powers(first.spatial_error)
+    variances = jnp.where(is_within, first.variances, mean_squares)
     if weighting == "initial":
         return first._replace(variances=variances)
     if weighting == "partial":
-        return solve(jnp.eye(3), counts / variances**2)
+        return solve(np.eye(3), counts / variances**2)
     # One moment is a combination of the others if W links equal groups in full.
     informative = independent(traces, _REDUNDANT * jnp.diagonal(traces))
     return solve(invert(traces, informative)[0], counts / variances**2)
 
 
-def _lag_products(residuals: Array, weights: Operator) -> Float[Array, "3 3"]:
+def _moment_polynomials(residuals: Array, weights: Operator) -> Float[Array, "3 3"]:
+    """The coefficients of 1, rho and rho^2 (rows) in e'e, e'W'We and e'We."""
     lagged = weights.lag(residuals)
-    return cross_products(jnp.stack([residuals, lagged, weights.lag(lagged)]))
+    products = cross_products(jnp.stack([residuals, lagged, weights.lag(lagged)]))
+    i, j = np.array([0, 1, 0]), np.array([0, 1, 1])
+    linear = -products[i + 1, j] - products[i, j + 1]
+    return jnp.stack([products[i, j], linear, products[i + 1, j + 1]])
 
 
-def _lowest_minimum(
-    function: Callable[[Array], Array], grid: Array
-) -> tuple[Array, Bool[Array, ""]]:
-    """The lowest local minimum within the grid, or else its lowest point.
+def _powers(c: Array) -> Float[Array, " 3"]:
+    return jnp.stack([jnp.ones_like(c), c, c * c])
 
-    The distance is a quartic, whose second minimum is spurious and usually lies just
-    past the range. So an end of the range, however low, never beats a minimum inside.
+
+def _quartic(c: Array, form: Float[Array, "3 3"]) -> Array:
+    powers = _powers(c)
+    return (form * powers * powers[:, None]).sum()
+
+
+def lowest_minimum(form: Float[Array, "3 3"], grid: Array) -> tuple[Array, Array]:
+    """Where p' form p, p = (1, c, c^2), has its lowest local minimum; and if it has one.
+
+    A second minimum is spurious, and usually lies just past the range. So an end of
+    the grid, however low, is taken only if there is no minimum inside.
     """
-    slope = jax.grad(function)
-    values, slopes = jax.lax.stop_gradient(jax.vmap(jax.value_and_grad(function))(grid))
+    slope, frozen = jax.grad(_quartic), jax.lax.stop_gradient(form)
+    values, slopes = jax.vmap(jax.value_and_grad(_quartic), (0, None))(grid, frozen)
     turns = (slopes[:-1] < 0) & (slopes[1:] >= 0)
     cell, found = jnp.argmin(jnp.where(turns, values[1:], np.inf)), turns.any()
 
     def bisect(_: int, ends: Array) -> Array:
-        middle = ends.mean()
-        is_left = jax.lax.stop_gradient(slope(middle)) < 0
-        return jnp.where(is_left == np.array([True, False]), middle, ends)
+        is_left = slope(ends.mean(), frozen) < 0
+        return jnp.where(is_left == np.array([True, False]), ends.mean(), ends)
 
     ends = jax.lax.fori_loop(0, _BISECTIONS, bisect, grid[cell + np.arange(2)])
 
     # Two Newton steps from a root carry its implicit derivatives, to the third order.
     def polish(c: Array, _: None) -> tuple[Array, None]:
-        value, bend = jax.jvp(slope, (c,), (jnp.ones_like(c),))
+        value, bend = jax.value_and_grad(slope)(c, form)
         return c - value / bend, None
 
-    root = jax.lax.scan(polish, jax.lax.stop_gradient(ends.mean()), length=2)[0]
+    root = jax.lax.scan(polish, ends.mean(), length=2)[0]
     return jnp.where(found, root, grid[jnp.argmin(values)]), found
