@@ -29,21 +29,32 @@ def boot(result):
     return jsp.bootstrap(result, replications=2000, functions=functions)
 
 
-def test_parametric_errors_are_near_those_of_the_expected_information(result, boot):
+def numpy_bootstrap(result, count):
+    """Slopes, lag, variance and the slopes' sum, by a grid search of the likelihood."""
     periods, n = PANEL.y.shape
-    w, x = PANEL.weights.to_dense(), PANEL.x - PANEL.x.mean(axis=0)
-    lag, sigma2 = result.params[2:]
-    g = w @ np.linalg.inv(np.eye(n) - lag * w)
-    z = np.dstack([x, x @ result.params[:2].to_numpy() @ g.T]).reshape(-1, 3)
-    information = np.pad(z.T @ z / sigma2, (0, 1))
-    cross = np.trace(g) / sigma2
-    traces = [[np.trace(g @ g + g.T @ g), cross], [cross, n / (2 * sigma2**2)]]
-    information[2:, 2:] += (periods - 1) * np.array(traces)
-    cov = np.linalg.inv(information)
-    expected = np.sqrt([*np.diag(cov), cov[:2, :2].sum()])
+    w, x = PANEL.weights.to_dense(), (PANEL.x - PANEL.x.mean(axis=0)).reshape(-1, 2)
+    *slopes, lag, sigma2 = result.params
+    errors = np.random.default_rng(0).normal(0, sigma2**0.5, (count, periods, n))
+    y = (PANEL.x @ slopes + errors) @ np.linalg.inv(np.eye(n) - lag * w).T
+    y -= y.mean(axis=1, keepdims=True)
+    responses = np.stack([y, y @ w.T], axis=1).reshape(count, 2, -1)
+    fitted = responses @ np.linalg.pinv(x).T
+    residuals = responses - fitted @ x.T
+    grid = np.linspace(-0.5, 0.99, 500)
+    mix = np.stack([np.ones_like(grid), -grid])
+    variances = (residuals @ residuals.mT @ mix * mix).sum(axis=1) / (periods - 1) / n
+    logdets = np.linalg.slogdet(np.eye(n) - grid[:, None, None] * w)[1]
+    best = np.argmax(logdets - n / 2 * np.log(variances), axis=1)
+    beta = fitted[:, 0] - grid[best, None] * fitted[:, 1]
+    return np.c_[beta, grid[best], variances[np.arange(count), best], beta.sum(axis=1)]
+
+
+def test_the_parametric_bootstrap_is_distributed_as_numpys(result, boot):
     assert boot.failures == 0
-    assert_allclose(boot.std_errors, expected, rtol=0.08)
-    assert_allclose(boot.cov, np.cov(boot.estimates.to_numpy().T))
+    draws = boot.estimates.to_numpy()
+    assert stats.ks_2samp(draws, numpy_bootstrap(result, 5000)).pvalue.min() > 0.001
+    assert_allclose(boot.std_errors, draws.std(axis=0, ddof=1))
+    assert_allclose(boot.cov, np.cov(draws.T))
 
 
 def test_intervals_and_bias_are_what_numpy_computes(result, boot):
