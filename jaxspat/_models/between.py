@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxspat._estimation.objective import Params
 from jaxspat._estimation.sweep import Basis, sweep
-from jaxspat._models.error_components import inverse_and_logdet
+from jaxspat._linalg import inverse_and_logdet
 from jaxspat._models.model import Model, structural_residuals
 from jaxspat._models.random_effects import RandomEffects
 from jaxspat._panel.panel import Panel

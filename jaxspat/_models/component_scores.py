@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxspat import _linalg
 from jaxspat._estimation import robust
 from jaxspat._estimation.objective import Matrix, Params, Point
 from jaxspat._models.error_components import TimeForms, period_shrinkage
@@ -81,7 +82,10 @@ class _Expansion:
         roles, periods, n = self.roles, self.errors.periods, len(self.identity)
         recursion = serial_filter(periods, roles.get("serial_error", 0.0))
         variance = roles["sigma2"]
-        errors = jnp.linalg.inv(recursion), self.errors.unfilter(roles, self.identity).T
+        errors = (
+            _linalg.inverse(recursion),
+            self.errors.unfilter(roles, self.identity).T,
+        )
         units = (
             jnp.ones((periods, 1)),
             self.errors.spread_effects(roles, self.identity).T,
@@ -203,15 +207,11 @@ def _by_unit(around: _Expansion) -> Matrix:
     in_time = jnp.stack([jnp.eye(errors.periods) - averaging, averaging])
     root = around.identity
     if not errors.shares_filter:
-        values, vectors = jnp.linalg.eigh(errors.between_matrix(roles, time.tau))
-        root = (
-            vectors
-            * jnp.sqrt(values / (1 + time.tau * roles["unit_ratio"]))
-            @ vectors.T
-        )
+        scale = 1 + time.tau * roles["unit_ratio"]
+        root = _linalg.square_root(errors.between_matrix(roles, time.tau) / scale)
     # The disturbance is the sum over the two parts of in_time e in_space'.
     in_space = errors.unfilter(roles, jnp.stack([around.identity, root])).mT
-    parts = jnp.linalg.solve(in_space, (in_time @ around.disturbance).mT).mT
+    parts = in_time @ around.disturbance @ _linalg.inverse(in_space).mT
     covariance = sum(variance * a @ a.T for variance, a, _ in around.loadings())
 
     def pairs(x: Point) -> Float[Array, "n n"]:

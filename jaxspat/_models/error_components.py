@@ -19,23 +19,9 @@ from jaxtyping import Array, Float
 
 from jaxspat._estimation.objective import Params
 from jaxspat._estimation.sweep import cross_products
+from jaxspat._linalg import inverse_and_logdet
 from jaxspat._runtime import Module
 from jaxspat._weights.operators import Operator
-
-
-@jax.custom_jvp
-def inverse_and_logdet(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
-    """Of a positive definite matrix. Every derivative reuses the inverse."""
-    factor = jnp.linalg.cholesky(matrix)
-    inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(matrix)))
-    return inverse, 2 * jnp.log(jnp.diagonal(factor)).sum()
-
-
-@inverse_and_logdet.defjvp
-def _reuse_inverse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    inverse, logdet = inverse_and_logdet(*primals)
-    (change,) = tangents
-    return (inverse, logdet), (-inverse @ change @ inverse, (inverse * change).sum())
 
 
 class TimeForms(NamedTuple):

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxspat import _linalg
 from jaxspat._models.regression import stack_columns
 from jaxspat._panel.panel import Panel
 
@@ -103,9 +104,7 @@ class Start(NamedTuple):
         blocks = xp.concatenate([x[:own], x[own:].mean(axis=0, keepdims=True)])
         columns = xp.vstack([xp.ones(n), xp.moveaxis(blocks, -1, 0).reshape(-1, n)])
         # Any basis gives the same likelihood, so the rotation carries no derivative.
-        rotation, sizes, _ = xp.linalg.svd(
-            xp.nan_to_num(constant(columns)), full_matrices=False
-        )
+        rotation, sizes, _ = _linalg.svd(xp, xp.nan_to_num(columns))
         is_kept = sizes > _REDUNDANT * np.sqrt(n)
         return (rotation / xp.where(is_kept, sizes, np.inf)).T @ columns
 

@@ -2,10 +2,10 @@
 
 import abc
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxspat import _linalg
 from jaxspat._estimation.estimate import COVARIANCES
 from jaxspat._estimation.objective import Params
 from jaxspat._models import checks, process
@@ -66,7 +66,7 @@ class ComponentsModel(BuiltinModel):
         errors = process.spatial_errors(params, panel, shocks.errors)
         if "serial_error" in params:
             recursion = serial_filter(periods, params["serial_error"])
-            errors = jax.scipy.linalg.solve_triangular(recursion, errors, lower=True)
+            errors = _linalg.inverse(recursion) @ errors
         linear = process.respond(
             params, self._linear_panel(params, panel), effects + errors
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxspat import _linalg
 from jaxspat._estimation.objective import Params
 from jaxspat._messages import check_option, listing
 from jaxspat._models import checks, process
@@ -188,9 +189,9 @@ def _effects_given_start(
     is_silent = jnp.isinf(params["sigma2_initial"])
     own = variance * loading**2 + params["sigma2_initial"]
     total = own * identity + start.past(params["time_lag"]) * spread.T @ spread
-    inverse = jnp.linalg.inv(jnp.where(is_silent, identity, total))
+    inverse = _linalg.inverse(jnp.where(is_silent, identity, total))
     gain = jnp.where(is_silent, 0.0, variance * loading * inverse)
-    root = jnp.linalg.cholesky(identity - jnp.where(is_silent, 0.0, loading) * gain)
+    root = _linalg.cholesky(identity - jnp.where(is_silent, 0.0, loading) * gain)
     return gain @ residual + jnp.sqrt(variance) * root @ normals
 
 
@@ -204,7 +205,7 @@ def _check_period_terms(panel: Panel, has_level: bool) -> None:
         raise ValueError(
             f"The regressors {listing(names)} vary only by period and are collinear: "
             f"the first period only supplies the lag, which leaves room for {room} "
-            "such terms. With period dummies, merge the first two periods into one base."
+            "such terms. With period dummies, merge the first two periods."
         )
 
 

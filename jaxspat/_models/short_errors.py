@@ -13,7 +13,6 @@ one is the case det(A) = adj(A) = 0. So P is the only matrix to factorise.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +20,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxspat._estimation.objective import Params
-from jaxspat._models.error_components import inverse_and_logdet
+from jaxspat._linalg import inverse_and_logdet
 from jaxspat._models.first_period import Start
+from jaxspat._runtime import Module
 from jaxspat._weights.operators import Operator
 
 
@@ -64,7 +64,7 @@ class BetweenForm(NamedTuple):
         return self.trace * np.eye(len(matrix)) - matrix
 
 
-class ShortErrors(eqx.Module):
+class ShortErrors(Module):
     """The space side: B, K and P. Vectors lie along the last axis."""
 
     weights: Operator

@@ -6,26 +6,18 @@ for the N stacked equations of `first_period` (Lee and Yu, 2010, section 3.3).
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxspat._estimation.objective import Matrix, Params, Point, inside, spread
+from jaxspat._estimation.objective import Matrix, Params, Point, inside
 from jaxspat._estimation.sweep import Basis, cross_products, sweep
-from jaxspat._models import short_scores
+from jaxspat._models import short_scores, short_starts
 from jaxspat._models.first_period import Start
 from jaxspat._models.regression import RegressionLikelihood
 from jaxspat._models.short_errors import BetweenForm, ShortErrors
-from jaxspat._models.starts import GRID
 from jaxspat._panel.panel import Panel
 from jaxspat._weights.operators import Operator
-
-_TIME_LAGS = np.concatenate([np.linspace(-0.9, 0.9, 19), [0.95, 0.98, 0.995, 0.999]])
-# Persistence is explained either by the effects or by the time lag, which gives two
-# maxima: so one search starts from small effects and one from large ones.
-_EFFECT_SCALES = np.array([np.linspace(0, 0.5, 6), np.geomspace(1.2, 9, 6)])
-_SECOND_SCALES = np.array([0.0, 0.7, 2.0, 4.0])
 
 
 class ShortLikelihood(RegressionLikelihood):
@@ -102,15 +94,12 @@ class ShortLikelihood(RegressionLikelihood):
         names, q = self.start.ratios, self.projected
         blank = params | {f"{name}_scale": 0.0 for name in names}
         lengths = (BetweenForm.of(self.start, blank).directions ** 2).sum(axis=1)
-        scales = {
-            f"{name}_scale": jnp.log1p(
-                size * params[f"sigma2_{name}"] / params["sigma2"]
-            )
-            for name, size in zip(names, lengths, strict=True)
+        searched = {
+            f"{name}_scale": jnp.log1p(params[f"sigma2_{name}"] * length)
+            for name, length in zip(names, lengths / params["sigma2"], strict=True)
         }
-        point = super().point(
-            params | scales | {"beta": jnp.pad(params["beta"], (q, 0))}
-        )
+        beta = jnp.pad(params["beta"], (q, 0))
+        point = super().point(params | searched | {"beta": beta})
         swept = sweep(self.gram(self.roles(point)), q).matrix
         return point.at[:q].set(swept[:q, q:] @ self.mix(point)[q:])
 
@@ -129,19 +118,7 @@ class ShortLikelihood(RegressionLikelihood):
         return jnp.pad(is_blank, (0, self.size - self.projected))
 
     def starts(self) -> Float[Array, "starts p"]:
-        errors = spread(inside(self.errors.weights.bounds), GRID[::3])
-        grids = [_EFFECT_SCALES.ravel(), _TIME_LAGS, _SECOND_SCALES]
-        axes = np.meshgrid(*grids[: len(self.searched) - 1], indexing="ij")
-        rest = np.stack([axes[1], axes[0], *axes[2:]], axis=-1)
-        rest = rest.reshape(len(_EFFECT_SCALES), -1, len(axes))
-        # Mapped one inside the other, each grid pays only for what depends on it.
-        profile = jax.vmap(jax.vmap(self._rough_profile, (0, None)), (None, 0))
-        values = jnp.nan_to_num(jax.vmap(profile, (None, 0))(errors, rest), nan=-np.inf)
-        best = jnp.argmax(values.reshape(len(rest), -1), axis=1)
-        rows, columns = jnp.divmod(best, len(errors))
-        chosen = jnp.asarray(rest)[np.arange(len(rest)), rows]
-        searched = jnp.column_stack([chosen[:, 0], errors[columns], chosen[:, 1:]])
-        return jnp.pad(searched, ((0, 0), (self.solved + 1, 0)))
+        return jnp.pad(short_starts.starts(self), ((0, 0), (self.solved + 1, 0)))
 
     def information(self, point: Point) -> Matrix:
         return short_scores.Expansion(self, point).information()
@@ -171,26 +148,6 @@ class ShortLikelihood(RegressionLikelihood):
         filtered, scaled = _filtered(error, mix), self._scaled(error, form, mix)
         between = cross_products(scaled, self.errors.solve(error, form, scaled))
         return filtered @ self.within @ filtered.T + between
-
-    def _rough_profile(self, error: Array, rest: Array) -> Array:
-        """The profile likelihood, less a constant, were K the identity.
-
-        That needs nothing n x n, and is close enough to choose a start. The basis has
-        fitted the projection by least squares, so its columns are left out.
-        """
-        roles = dict(zip(self.searched, (rest[0], error, *rest[1:]), strict=True))
-        form, q = BetweenForm.of(self.start, roles), self.projected
-        mix = _filtered(error, jnp.eye(len(self.columns))[q:])
-        size = 1 + form.trace + form.determinant
-        precision = (np.eye(len(form.ratios)) + form.adjugate) / size
-        precision /= jnp.outer(form.deviations, form.deviations)
-        products = jnp.einsum("iak,jbk->abij", self.between, self.between)
-        between = jnp.tensordot(precision, mix @ products @ mix.T, 2)
-        swept = sweep(mix @ self.within @ mix.T + between, self.solved - q).matrix
-        tail = self._tail(roles)
-        variance = tail @ swept[-2:, -2:] @ tail / self.nobs
-        logdet = self.columns.shape[-1] * jnp.log(size)
-        return self.normaliser(roles | {"sigma2": variance}, logdet)
 
 
 def _filtered(error: Array, mix: Float[Array, "c m"]) -> Float[Array, "c 2m"]:

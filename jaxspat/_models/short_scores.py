@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxspat import _linalg
 from jaxspat._estimation import robust
 from jaxspat._estimation.objective import Matrix, Params, Point
 from jaxspat._estimation.sweep import cross_products
@@ -157,7 +158,7 @@ class Expansion:
             for power, value in enumerate((1.0, skewness, kurtosis), start=2)
         ]
         # Each contrast is one of the other shocks, plus spatial ones.
-        contrasts = jnp.linalg.solve(start.averaging @ self.unspread.T, start.averaging)
+        contrasts = _linalg.inverse(start.averaging @ self.unspread.T) @ start.averaging
         values, shares = contrasts @ self.disturbance, contrasts @ self.spatial.T
         noise = _Cumulants._make(
             jnp.outer(shares**power @ cumulant, (self.spreading**power).sum(axis=1))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspat import _linalg
 from jaxspat._weights.operators import DenseOperator, Needs, Operator, TracedOperator
 from jaxspat._weights.traces import form_products
 
@@ -72,7 +73,7 @@ def traced_operator(matrix: jax.Array, needs: Needs) -> Operator:
     if needs.moments:
         parts["form_products"] = form_products(jnp, matrix)
     if needs.logdet or needs.moments:
-        eigenvalues = jnp.linalg.eigvals(value)
+        eigenvalues = _linalg.in_turn(jnp.linalg.eigvals, value)
         parts["eigenvalues"] = _split(jnp, eigenvalues)
         parts["bounds"] = admissible_range(jnp, eigenvalues)
     if needs.blocks:
@@ -101,7 +102,7 @@ def _split(xp: ModuleType, eigenvalues: Any) -> Any:
 
 
 def _null_projector(xp: ModuleType, matrix: Any) -> Any:
-    _, singular, rows = xp.linalg.svd(xp.eye(len(matrix)) - matrix)
+    _, singular, rows = _linalg.svd(xp, xp.eye(len(matrix)) - matrix)
     null_rows = rows * (singular < _NULL_TOLERANCE)[:, None]
     return null_rows.T @ null_rows
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxspat import _linalg
 from jaxspat._runtime import Module
 
 Tree = TypeVar("Tree")
@@ -137,7 +138,7 @@ class DenseOperator(Operator):
         return _apply(self.matrix, y)
 
     def solve(self, c: ArrayLike, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
-        return _apply(jnp.linalg.inv(jnp.eye(self.size) - c * self.matrix), y)
+        return _apply(_linalg.inverse(jnp.eye(self.size) - c * self.matrix), y)
 
     def logdet(self, c: ArrayLike) -> Array:
         assert self.eigenvalues is not None
@@ -165,7 +166,7 @@ class TracedOperator(DenseOperator):
     """
 
     def logdet(self, c: ArrayLike) -> Array:
-        return jnp.linalg.slogdet(jnp.eye(self.size) - c * self.matrix)[1]
+        return _linalg.log_abs_det(jnp.eye(self.size) - c * self.matrix)
 
     def root_power_traces(
         self, time: Array, space_time: Array, spatial: Array, count: int
@@ -186,8 +187,9 @@ class TracedOperator(DenseOperator):
         which a second difference of the masses supplies.
         """
         value = jax.lax.stop_gradient(self.matrix)
-        nodes, vectors = jnp.linalg.eig(value)
-        change = jnp.linalg.pinv(vectors) @ (self.matrix - value) @ vectors
+        nodes, vectors = _linalg.in_turn(jnp.linalg.eig, value)
+        inverse = _linalg.in_turn(jnp.linalg.pinv, vectors)
+        change = inverse @ (self.matrix - value) @ vectors
         coupling = change * change.T * (1 - jnp.eye(self.size))
         gaps = nodes[:, None] - nodes
         repeated = jnp.abs(gaps) < 1e-7
