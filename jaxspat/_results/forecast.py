@@ -38,13 +38,16 @@ def forecast(
     result: "Result", data: Any, steps: int | None, level: float, time_effects: Any
 ) -> pd.DataFrame:
     """The work of `Result.forecast`."""
+    from scipy.special import stdtrit
+
     model, params = result._resolved_model, result._params
     if not is_dynamic(params) or "sigma2" not in params:
         raise ValueError(
             f"A forecast needs a time lag and sigma2, and {result.model._title()} "
             "lacks one. Use predict for new periods, or fit a model such as Dynamic()."
         )
-    multiple, future = critical_value(level), _future(result, data, steps)
+    critical_value(level)
+    future = _future(result, data, steps)
     periods = PeriodEffects.of(result, future._period_index, time_effects)
     mean, jacobian = _linearised(
         model,
@@ -60,11 +63,13 @@ def forecast(
 
     # A parameter without a variance is taken as known.
     estimation = ((jacobian @ np.nan_to_num(result._cov)) * jacobian).sum(axis=1)
-    shocks = shock_variances(
-        result, model._fitted_panel(params, future), rule=time_effects
-    )
-    errors = np.sqrt(estimation.reshape(mean.shape) + shocks)
-    margins = multiple * errors * np.sign(slope)
+    fitted = model._fitted_panel(params, future)
+    own, common = shock_variances(result, fitted, time_effects)
+    errors = np.sqrt(estimation.reshape(mean.shape) + own + common)
+    # The variance of period effects rests on few of them: Satterthwaite's (1946) t.
+    share = np.maximum(common / errors**2, 1e-6)
+    freedom = (len(result._parts.residuals) - 1) / share**2
+    margins = stdtrit(freedom, (1 + level) / 2) * errors * np.sign(slope)
     lower, upper = (
         original_scale(model, params, mean + s * margins)[0] for s in (-1, 1)
     )

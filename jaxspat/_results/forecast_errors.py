@@ -22,8 +22,13 @@ _PROBES = 256
 _COLUMNS_AT_ONCE = 32
 
 
-def shock_variances(result: "Result", future: Panel, rule: Any) -> np.ndarray:
-    """Of shape `(periods, n)`. `rule` is the `time_effects` of `Result.forecast`."""
+def shock_variances(
+    result: "Result", future: Panel, rule: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The part due to units and that due to period effects, each `(periods, n)`.
+
+    `rule` is the `time_effects` of `Result.forecast`.
+    """
     params, parts = result._params, result._parts
     squares = _squared_responses(params, future)
     variance, history = float(params["sigma2"]), len(parts.residuals)
@@ -43,14 +48,14 @@ def shock_variances(result: "Result", future: Panel, rule: Any) -> np.ndarray:
         elif parts.unit_effects is not None:
             total += variance / history * lasting
 
-    if parts.time_effects is not None and isinstance(rule, str):
-        passing, lasting = squares(np.ones((total.shape[1], 1)))
-        if rule == "last":  # A random walk.
-            total += np.mean(np.diff(parts.time_effects) ** 2) * lasting.cumsum(axis=0)
-        else:  # Independent draws, around an estimated mean.
-            spread = np.var(parts.time_effects, ddof=1)
-            total += spread * (passing.cumsum(axis=0) + lasting / history)
-    return total
+    if parts.time_effects is None or not isinstance(rule, str):
+        return total, np.zeros_like(total)
+    passing, lasting = squares(np.ones((total.shape[1], 1)))
+    if rule == "last":  # A random walk.
+        return total, np.mean(np.diff(parts.time_effects) ** 2) * lasting.cumsum(axis=0)
+    # Independent draws, around an estimated mean.
+    spread = np.var(parts.time_effects, ddof=1)
+    return total, spread * (passing.cumsum(axis=0) + lasting / history)
 
 
 def _squared_responses(

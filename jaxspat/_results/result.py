@@ -202,7 +202,7 @@ class Result(Coefficients):
     ) -> pd.DataFrame:
         """Run a dynamic model forward from the sample's last period.
 
-        Intervals are normal, and allow for innovations to come and for the error in
+        Intervals assume normal errors, and allow for those to come and for the error in
         the estimated parameters and effects. For `BoxCox` the forecast is the median
         on the original scale, and the intervals are transformed back.
 

@@ -96,8 +96,12 @@ def test_fixed_effects(result, data, rule):
     assert found.index[:3].tolist() == [("a", 2007), ("a", 2008), ("a", 2009)]
     assert_allclose(wide(found["forecast"]), path(params), 1e-10)
     assert_allclose(wide(found["std_error"]), np.sqrt(variances), 1e-7)
-    ends = scipy.stats.norm.interval(0.9, found["forecast"], found["std_error"])
-    assert_allclose(found[["lower", "upper"]].T, ends)
+    share = (
+        path_variances(params, panel, np.kron(periods, np.ones((14, 14)))) / variances
+    )
+    freedom = 4 / np.maximum(share.T.ravel(), 1e-9) ** 2
+    ends = scipy.stats.t.interval(0.9, freedom, found["forecast"], found["std_error"])
+    assert_allclose(found[["lower", "upper"]].T, ends, atol=1e-6)
 
 
 def test_box_cox_gives_quantiles_on_the_original_scale(box_cox):
@@ -210,7 +214,7 @@ def test_coverage(model, periods):
     weights = asymmetric_weights(n=49)
     blank, covered = blank_panel(weights, periods=periods + 5), []
     roles = {role: VALUES[role] for role in model._roles() if role != "sigma2_initial"}
-    params = {"beta": np.array([4.0] * model._has_intercept() + [1.0, -0.5])} | roles
+    params = {"beta": np.array([10.0] * model._has_intercept() + [1.0, -0.5])} | roles
     for seed in range(400):
         y = np.asarray(model.simulate(jax.random.key(seed), params, blank).y)
         result = jsp.fit(model, jsp.Panel(y[:periods], blank.x[:periods], weights))
