@@ -66,7 +66,7 @@ class _Round(NamedTuple):
     found: Constrained
     multipliers: Float[Array, " q"]
     penalty: Float[Array, ""]
-    count: Array
+    rounds: Array
 
 
 def maximise_subject_to(objective: Objective, constraint: Constraint) -> Constrained:
@@ -89,7 +89,7 @@ def maximise_subject_to(objective: Objective, constraint: Constraint) -> Constra
                 Constrained(top.point, top.loglik, converged),
                 last.multipliers + penalties * gaps,
                 jnp.minimum(_PENALTY_GROWTH * last.penalty, _LAST_PENALTY),
-                last.count + 1,
+                last.rounds + 1,
             )
 
         nowhere = Constrained(start, jnp.full((), -np.inf), jnp.asarray(False))
@@ -97,7 +97,7 @@ def maximise_subject_to(objective: Objective, constraint: Constraint) -> Constra
             [nowhere, 0 * precisions, np.float64(_FIRST_PENALTY), np.int32(0)]
         )
         return jax.lax.while_loop(
-            lambda last: ~last.found.converged & (last.count < _MAX_ROUNDS),
+            lambda last: ~last.found.converged & (last.rounds < _MAX_ROUNDS),
             advance,
             first,
         ).found

@@ -72,7 +72,7 @@ def feasible_gls(
     within = errors.variances[0]
     variances = jnp.where(errors.variances > within, errors.variances, within)
 
-    # Unit means are scaled down by the ratio of the variances, and the floors with them.
+    # Unit means shrink by the ratio of the variances, and the floors with them.
     shares = within / variances
     scaled = [jnp.sqrt(share) * part for share, part in zip(shares, parts, strict=True)]
     final = regress(scaled, spans, floors * shares[-1])

@@ -107,21 +107,24 @@ class GeneralizedMoments(BuiltinModel):
         endogenous |= {j for j, source in sources.items() if source in endogenous}
         if both := sorted(endogenous & instruments):
             raise ValueError(
-                f"{listing([panel.names[j] for j in both])} is endogenous, so it cannot "
-                "be an instrument. Take it out of one of the two."
+                f"{listing([panel.names[j] for j in both])} is endogenous, so it "
+                "cannot be an instrument. Take it out of one of the two."
             )
         return dataclasses.replace(
             self,
-            endogenous=sorted(endogenous),
-            instruments=sorted(instruments),  # type: ignore[arg-type]
+            endogenous=tuple(sorted(endogenous)),
+            instruments=tuple(sorted(instruments)),
         )
 
     def _regressors(self, panel: Panel) -> list[int]:
         """The positions of the columns that have a slope."""
         return _others(panel, self._resolved(panel).instruments)
 
+    def _instrument_names(self, panel: Panel) -> tuple[str, ...]:
+        return tuple(panel.names[j] for j in self._resolved(panel).instruments)
+
     def _slope_count(self, panel: Panel) -> int:
-        return super()._slope_count(panel) - len(self._resolved(panel).instruments)
+        return super()._slope_count(panel) - len(self._instrument_names(panel))
 
     def _slope_names(self, panel: Panel, count: int) -> tuple[str, ...]:
         return super()._slope_names(self._linear_panel({}, panel), count)
@@ -194,8 +197,8 @@ class GeneralizedMoments(BuiltinModel):
         if self.endogenous:
             raise ValueError(
                 "The model does not say how its endogenous regressors depend on the "
-                "errors, so it cannot be simulated or bootstrapped. Draw the regressors "
-                "and the response yourself, and build a Panel from them."
+                "errors, so it cannot be simulated or bootstrapped. Draw the "
+                "regressors and the response yourself, and build a Panel from them."
             )
         linear = self._linear_panel(params, panel)
         return self._process._respond(key, params, linear, scenario)
@@ -219,8 +222,8 @@ class GeneralizedMoments(BuiltinModel):
         if len(model.instruments) < len(needing):
             raise ValueError(
                 f"There are {len(model.instruments)} instruments for the endogenous "
-                f"{listing([panel.names[j] for j in needing])}. Put one for each in the "
-                "formula, and name them in `instruments`."
+                f"{listing([panel.names[j] for j in needing])}. Put one for each in "
+                "the formula, and name them in `instruments`."
             )
         if self.lag and not panel.names:
             raise ValueError(
@@ -297,9 +300,9 @@ class GeneralizedMoments(BuiltinModel):
 
     def _failure_advice(self) -> str:
         return (
-            "The moments put a spatial coefficient outside the range of its weights, or "
-            "the instruments do not identify the slopes. Look for omitted period effects "
-            f"or weak instruments, or use {self._process._title()}."
+            "The moments put a spatial coefficient outside the range of its weights, "
+            "or the instruments do not identify the slopes. Look for omitted period "
+            f"effects or weak instruments, or use {self._process._title()}."
         )
 
 
@@ -327,7 +330,7 @@ def _others(panel: Panel, positions: tuple[int, ...]) -> list[int]:
 
 
 def _laid_out(cov: Float[Array, "k k"], params: Params) -> Float[Array, "p p"]:
-    """The slopes' covariance among all of `params`: NaN for the rest, zero on a bound."""
+    """The slopes' covariance among all `params`: NaN for the rest, zero on a bound."""
     names = np.array(
         [name for name in sorted(params) for _ in range(params[name].size)]
     )

@@ -183,6 +183,10 @@ class Model(eqx.Module):
             return ("Intercept", *panel.names)
         return tuple(f"beta[{j}]" for j in range(count))
 
+    def _instrument_names(self, panel: Panel) -> tuple[str, ...]:
+        """The panel's columns that get no slope."""
+        return ()
+
     def _title(self) -> str:
         """The call that builds this model, with the options that are plain values."""
         options = [

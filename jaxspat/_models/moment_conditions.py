@@ -42,7 +42,7 @@ def fit_errors(
     moments /= counts[:, None, None]
 
     def solve(shape: ArrayLike, precisions: ArrayLike) -> ErrorFit:
-        """Given rho the variances are a regression, whose residual is quadratic in it."""
+        """Given rho the variances are a regression, with gaps quadratic in rho."""
         loadings = means @ shape
         variances = moments @ (loadings / (loadings @ means))
         gaps = moments - variances[..., None] * means
@@ -82,7 +82,7 @@ def _quartic(c: Array, form: Float[Array, "3 3"]) -> Array:
 
 
 def lowest_minimum(form: Float[Array, "3 3"], grid: Array) -> tuple[Array, Array]:
-    """Where p' form p, p = (1, c, c^2), has its lowest local minimum; and if it has one.
+    """The lowest local minimum of p' form p, for p = (1, c, c^2); and if it has one.
 
     A second minimum is spurious, and usually lies just past the range. So an end of
     the grid, however low, is taken only if there is no minimum inside.

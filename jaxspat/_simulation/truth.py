@@ -52,8 +52,11 @@ class Truth:
             return params | {"beta": beta} if names else params
 
         found = function_values(functions, with_slopes(slopes), slopes)
+        # A column that is only an instrument has no slope in the process or the fit.
+        unused = set(model._instrument_names(drawn)) - given.keys()
+        names = tuple(name for name in drawn.names if name not in unused)
         for request in impacts:
-            found |= request.values(model, with_slopes(drawn.names), drawn.names, drawn)
+            found |= request.values(model, with_slopes(names), names, drawn)
         return found | given
 
     def check_used(

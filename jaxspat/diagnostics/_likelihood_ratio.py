@@ -34,8 +34,8 @@ def lr_test(restricted: Result, full: Result) -> HypothesisTest:
     for `df` and `df - 1` (Self and Liang, 1987).
 
     Raises:
-        ValueError: If the likelihoods are not comparable: the fits differ in their data,
-            weights or removal of effects, or are not nested, or one has no likelihood.
+        ValueError: If the likelihoods are not comparable: the fits differ in their
+            data, weights or effects, or are not nested, or one has no likelihood.
     """
     for result in (restricted, full):
         _check_fit(result)
@@ -46,7 +46,7 @@ def lr_test(restricted: Result, full: Result) -> HypothesisTest:
         raise ValueError(
             f"The second fit has {large.size} parameters and the first "
             f"{small.size}, so the first is no restriction of it. Pass the "
-            "smaller model first; compare models that are not nested by their aic or bic."
+            "smaller model first; compare models that are not nested by aic or bic."
         )
     if small.is_builtin and large.is_builtin and (gap := _not_nested(small, large)):
         raise ValueError(
@@ -56,8 +56,8 @@ def lr_test(restricted: Result, full: Result) -> HypothesisTest:
     statistic = 2 * (full.loglik - restricted.loglik)
     if statistic < -_SAME_LOGLIK:
         raise ValueError(
-            "The second fit has the lower likelihood: it does not nest the first, or it "
-            "stopped at a local maximum. Check the models, or try another optimizer."
+            "The second fit has the lower likelihood: it does not nest the first, or "
+            "it stopped at a local maximum. Check the models, or try another optimizer."
         )
     test = chi_squared_test("Likelihood ratio test", max(statistic, 0.0), df)
     if not any(role.startswith("sigma2_") for role in large.roles - small.roles):
@@ -75,8 +75,8 @@ class _Fit:
 
     def __init__(self, result: Result, like: Result) -> None:
         self.is_learned = isinstance(result.model, LearnedWeights)
-        self.model: Any = result._resolved_model
-        self.model = self.model.model if self.is_learned else self.model
+        model: Any = result._resolved_model
+        self.model = model.model if self.is_learned else model
         self.panel, self.nobs = result._fitted_panel, result.nobs
         self.size = len(result.params) + result.model._profiled_count(result.panel)
         self.roles = set(ROLES) & result._params.keys()
@@ -126,8 +126,8 @@ def _check_fit(result: Result) -> None:
         )
     if not result.converged:
         raise ValueError(
-            f"The fit of {result.model._title()} did not converge, so it has no maximum "
-            "to compare."
+            f"The fit of {result.model._title()} did not converge, so it has no "
+            "maximum to compare."
         )
     if math.isnan(result.loglik):
         raise ValueError(

@@ -56,9 +56,9 @@ def lm_tests(
     score, information = _score_and_information(*_reduce(panel, regression))
     if not is_definite(information):
         raise ValueError(
-            "The regressors cannot tell a spatial lag from a spatial error: the spatial "
-            "lag of their fit lies among them. Add a regressor that varies over units, "
-            "or test one coefficient with score_test."
+            "The regressors cannot tell a spatial lag from a spatial error: the "
+            "spatial lag of their fit lies among them. Add a regressor that varies "
+            "over units, or test one coefficient with score_test."
         )
     rows = {}
     for name, used in _TESTS.items():
@@ -71,8 +71,8 @@ class _Determinants(NamedTuple):
     """The observations counted, and tr V and tr V V over periods for V = W and M."""
 
     count: Any
-    traces: Float[Array, " 2"]
-    square_traces: Float[Array, " 2"]
+    traces: Float[Any, " 2"]
+    square_traces: Float[Any, " 2"]
 
 
 def _reduce(
@@ -102,11 +102,8 @@ def _reduce(
     expected[2, 2] = trace(m.T, m)
     expected += np.triu(expected, 1).T
     squares = np.array([trace(w, w), trace(m, m)])
-    return (
-        columns @ columns.T,
-        expected,
-        _Determinants(np.float64(count), expected[0, 1:3], squares),
-    )  # type: ignore[arg-type]
+    determinants = _Determinants(np.float64(count), expected[0, 1:3], squares)
+    return columns @ columns.T, expected, determinants
 
 
 def _trace(left: Any, right: Any, centred: bool) -> float:
