@@ -13,13 +13,8 @@ import numpy as np
 
 from jaxspat._threads import one_blas_thread
 
-# A program that runs once on a small panel spends its time compiling, not running.
-# XLA renames its options between releases, so each is tried before it is used.
-_QUICK_COMPILE: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-}
-_QUICK_COMPILE_CELLS = 20_000
+# A program that runs once on a panel this small spends its time compiling.
+_SMALL_CELLS = 20_000
 
 
 class Module(eqx.Module):
@@ -57,7 +52,12 @@ def frozen_copy(values: Any) -> np.ndarray:
 
 
 @functools.cache
-def _quick_compile_options() -> dict[str, Any]:
+def compiler_options(*, optimise: bool) -> dict[str, Any]:
+    """Options that shorten compiling on the CPU; with `optimise`, at no cost in speed.
+
+    XLA renames its options between releases, so each is tried before it is used.
+    """
+
     def is_accepted(options: dict[str, Any]) -> bool:
         try:
             jax.jit(lambda x: x).lower(0).compile(options)
@@ -67,9 +67,12 @@ def _quick_compile_options() -> dict[str, Any]:
 
     if jax.default_backend() != "cpu":
         return {}
-    if is_accepted(_QUICK_COMPILE):
-        return _QUICK_COMPILE
-    return {k: v for k, v in _QUICK_COMPILE.items() if is_accepted({k: v})}
+    wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if not optimise:
+        wanted["xla_backend_optimization_level"] = 0
+    if is_accepted(wanted):
+        return wanted
+    return {k: v for k, v in wanted.items() if is_accepted({k: v})}
 
 
 def _to_host(leaf: Any) -> Any:
@@ -84,15 +87,15 @@ def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @functools.cache
-    def compiled(quick: bool) -> Callable[..., Any]:
-        options = _quick_compile_options() if quick else {}
+    def compiled(is_small: bool) -> Callable[..., Any]:
+        options = compiler_options(optimise=not is_small)
         return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:
         leaves = jax.tree.leaves((args, kwargs))
         largest = max((x.size for x in leaves if eqx.is_array(x)), default=0)
-        is_small = largest <= _QUICK_COMPILE_CELLS
+        is_small = largest <= _SMALL_CELLS
         threads = one_blas_thread if is_small else contextlib.nullcontext
         with jax.enable_x64(True), threads():
             output = compiled(is_small)(*args, **kwargs)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxspat._runtime import _quick_compile_options
+from jaxspat._runtime import compiler_options
 from jaxspat._simulation.program import Columns, Program, argument_types, fixed_settings
 from jaxspat._threads import one_blas_thread
 
@@ -109,11 +109,7 @@ class Kernel:
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        # Of the options that shorten compiling, this one costs nothing at run time.
-        options = _quick_compile_options().items()
-        compiled = self._lowered.compile(
-            {name: value for name, value in options if name.endswith("fusion_emitters")}
-        )
+        compiled = self._lowered.compile(compiler_options(optimise=True))
         del self._lowered
         return compiled
 
