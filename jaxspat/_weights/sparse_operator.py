@@ -45,10 +45,8 @@ class PaddedRows(NamedTuple):
         extras = (rows, matrix.indices.astype(np.int32), matrix.data)
         return cls(columns, values, *(np.pad(a[~fits], padding) for a in extras))  # type: ignore[arg-type]
 
-    def multiply(
-        self, y: Float[Array, "n c"], fuse: bool = True
-    ) -> Float[Array, "n c"]:
-        """W y. Without `fuse`, a loop keeps the gathers apart from what follows."""
+    def multiply(self, y: Float[Array, "n c"]) -> Float[Array, "n c"]:
+        """W y. A loop compiles quickly, and keeps the gathers out of slow fusions."""
 
         def gather(columns: Array, values: Array) -> Array:
             return values[:, None] * y.at[columns].get(mode="promise_in_bounds")
@@ -57,11 +55,7 @@ class PaddedRows(NamedTuple):
             return total + gather(*slot), None
 
         slots = (self.columns, self.values)
-        if fuse and len(self.columns) <= 12:
-            total = sum(map(gather, *slots), start=jnp.zeros_like(y))
-        else:
-            unroll = min(4, len(self.columns) // 2)
-            total = jax.lax.scan(add, jnp.zeros_like(y), slots, unroll=unroll)[0]
+        total = jax.lax.scan(add, jnp.zeros_like(y), slots)[0]
         if not len(self.extra_rows):
             return total
         return total.at[self.extra_rows].add(
@@ -85,8 +79,7 @@ class SparseOperator(Operator):
         return self.rows.values.shape[-1]
 
     def lag(self, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
-        # Fused with the transpose and a cross-product, gathers take 8 times as long.
-        return _by_unit(lambda columns: self.rows.multiply(columns, fuse=False), y)
+        return _by_unit(self.rows.multiply, y)
 
     def solve(self, c: ArrayLike, y: Float[Array, "... n"]) -> Float[Array, "... n"]:
         def solve(columns: Array) -> Array:
