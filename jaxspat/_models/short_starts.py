@@ -62,7 +62,7 @@ class _Rough:
         self.inside = (products[q:, q:].reshape(shape) - self.outside)[:, 0, :, 0]
 
     def profile(self, time_lag: Array) -> tuple[Array, Float[Array, " searched"]]:
-        """The value, less a constant, and where: the scales are nearly at their best."""
+        """The value less a constant, and its point, with the scales near their best."""
         likelihood = self.likelihood
         k = likelihood.solved - likelihood.projected
 
