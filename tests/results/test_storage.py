@@ -72,6 +72,7 @@ def test_stored_tests_tables_and_studies(opened):
     assert "Total impacts" in shown["comparison"].to_latex()
     assert shown["study"].estimates.shape == (3, 7)
     assert_array_equal(shown["bootstrap"].summary()["estimate"], static.params)
+    assert shown["cointegration"].tidy().shape == (3, 3)
     assert shown["unit_root"].by_unit.index.tolist() == list(range(14))
 
 

@@ -39,7 +39,8 @@ def outputs(result):
     """Numbers that need every part of a result, as plain lists."""
     future = data().query("year > 2006")
     found = [result.tidy(), result.impacts(), result.residuals, result.predict(future)]
-    found += [result.forecast(future)] if "time_lag" in result.params else []
+    if "time_lag" in result.params:
+        found.append(result.forecast(future)["forecast"])
     return [table.to_numpy().tolist() for table in found]
 
 
@@ -64,6 +65,9 @@ def contents():
         "comparison": jsp.compare(fits, impacts=True),
         "study": study,
         "bootstrap": jsp.bootstrap(static, replications=3),
+        "cointegration": jsp.nonstationary.cointegration_test(
+            build(data(), "y ~ x"), replications=19
+        ),
         "unit_root": jsp.nonstationary.unit_root_test(
             levels, jsp.Weights(labelled_weights(), range(14)), replications=19
         ),
