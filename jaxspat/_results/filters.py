@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxspat._weights.sparse_logdet import factorise
 from jaxspat._weights.weights import Weights
 
 Solver = Callable[[np.ndarray], np.ndarray]
@@ -20,14 +21,6 @@ def spatial_filter(weights: Weights, c: Any) -> Any:
 
 def solver(matrix: Any) -> Solver:
     """A function that multiplies columns by the inverse of `matrix`."""
-    from scipy.sparse.linalg import splu
-
     if isinstance(matrix, np.ndarray):
         return np.linalg.inv(matrix).__matmul__
-    factors = splu(
-        matrix.tocsc(),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=1e-3,
-        options={"SymmetricMode": True},
-    )
-    return factors.solve
+    return factorise(matrix.tocsc()).solve

@@ -25,6 +25,20 @@ _CENTRES = np.linspace(_PIECE_RADIUS - _REACH, _REACH - _PIECE_RADIUS, _PIECES)
 _UNITS_AT_ONCE = 600_000
 
 
+def factorise(matrix: Any) -> Any:
+    """SuperLU's factors of a CSC matrix like I - cW, whose diagonal dominates."""
+    from scipy.sparse.linalg import splu
+
+    return splu(
+        matrix,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=1e-3,
+        panel_size=8,
+        relax=2,
+        options={"SymmetricMode": True, "Equil": False},
+    )
+
+
 class LogdetTable(NamedTuple):
     """Polynomial coefficients, lowest power first."""
 
@@ -140,21 +154,13 @@ class LogdetBuilder:
 
     def _exact(self, coefficients: np.ndarray) -> np.ndarray:
         import scipy.sparse
-        from scipy.sparse.linalg import splu
 
         n = self._matrix.shape[0]
         # The transpose of CSR is CSC without a copy, and has the same determinant.
         identity, transposed = scipy.sparse.eye_array(n, format="csc"), self._matrix.T
 
         def logdet(c: float) -> float:
-            factors = splu(
-                identity - c * transposed,
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=1e-3,
-                panel_size=8,
-                relax=2,
-                options={"SymmetricMode": True, "Equil": False},
-            )
+            factors = factorise(identity - c * transposed)
             return float(np.log(np.abs(factors.U.diagonal())).sum())
 
         workers = max(1, min(os.cpu_count() or 1, _UNITS_AT_ONCE // n))

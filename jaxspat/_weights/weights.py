@@ -485,12 +485,6 @@ class Weights:
         return cls._unchecked(leaves[0], structure, "dense") if leaves else structure
 
 
-def _restore_v1(matrix: Any, ids: pd.Index, path: Path) -> Weights:
-    """Rebuild weights pickled before `_storage`. Those files name this function."""
-    is_default = ids.equals(pd.RangeIndex(len(ids)))
-    return Weights._unchecked(matrix, None if is_default else Labels(ids), path)
-
-
 def logdet(weights: Weights, c: ArrayLike) -> Array:
     """log|I - cW|, differentiable in `c` and in the entries of traced weights.
 

@@ -1,4 +1,4 @@
-"""Plots of fits and studies. They need matplotlib: `pip install "jaxspat[plots]"`.
+"""Plots of fits and studies. They need matplotlib, which is the extra `plots`.
 
 Each function draws on the matplotlib axes `ax`, or on a new figure, and returns them.
 """

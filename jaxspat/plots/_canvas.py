@@ -40,7 +40,7 @@ def canvas(ax: "Axes | None", width: float = 5.5, height: float = 3.6) -> "Axes"
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
-            'jaxspat.plots needs matplotlib. Install it: pip install "jaxspat[plots]".'
+            "jaxspat.plots needs matplotlib. Install it: pip install matplotlib"
         ) from error
     ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
