@@ -187,5 +187,5 @@ def test_bad_requests_draw_nothing(static, dynamic, study, ax):
 
 def test_without_matplotlib_the_message_names_the_extra(static, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"jaxspat\[plots\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         jsp.plots.coefficients(static)
