@@ -14,9 +14,12 @@ from jaxspat._results.inference import wald_test
 from jaxspat._results.naming import Layout
 from jaxspat._results.summary import Summary
 from jaxspat.nonstationary._inputs import check_count, check_panel, read_series
-from jaxspat.nonstationary._long_run import CointegratingRegression
+from jaxspat.nonstationary._long_run import (
+    CointegratingRegression,
+    cointegrating_regression,
+)
 from jaxspat.nonstationary._system import Named, System, check_same_periods
-from jaxspat.nonstationary._variables import UNIT_EFFECTS, Variables, is_same
+from jaxspat.nonstationary._variables import UNIT_EFFECTS, is_same
 from jaxspat.nonstationary._within import Covariance, WithinFit, by_unit_and_period
 
 LongRun = Panel | CointegratingRegression
@@ -78,7 +81,8 @@ class ErrorCorrection(Coefficients):
 
         Its change is regressed on this model's terms. It is weakly exogenous if it
         answers to no lagged error, local or spatial, and strongly so if it answers to
-        no past change in a state variable either.
+        no past change in a state variable either. The tests reject too often after a
+        long run by plain OLS, and, without `cov="period"`, if units share shocks.
 
         Returns:
             A frame indexed by `(variable, exogeneity)`, the second being "weak" or
@@ -113,6 +117,7 @@ class ErrorCorrection(Coefficients):
             "Within OLS with unit effects, whose bias of order 1/T overstates the "
             "speed of correction in a short panel.",
             *self._system.panel._description.notes,
+            *self._system.cautions,
         ]
         title = f"Spatial {form}error correction model of {', '.join(_changes(states))}"
         return Summary.of(title, facts, self.tidy(), notes)
@@ -162,9 +167,9 @@ def error_correction(
                 + G5 r[t-1] + G6 W r[t-1] + G7 z[t] + e[t].
 
     Args:
-        long_run: A result of `cointegrating_regression`, or a Panel, which is fitted
-            by OLS with its spatial lags. A list has one for each state variable, which
-            is its response. Each must omit a variable that another includes.
+        long_run: A result of `cointegrating_regression`, or a Panel to fit by it
+            with its defaults. A list has one for each state variable, which is its
+            response. Each must omit a variable that another includes.
         lags: The number of past changes.
         durbin: Whether to include W dq; by default only with several state variables.
         stationary: The series z by name, each as `unit_root_test` takes it.
@@ -192,8 +197,9 @@ def _fitted(long_run: LongRun, least_periods: int) -> CointegratingRegression:
     if isinstance(long_run, CointegratingRegression):
         check_panel(long_run._variables.panel, least_periods, _WHAT)
         return long_run
-    variables = Variables.of(long_run, least_periods, _WHAT)
-    return CointegratingRegression(variables, "both", None)
+    check_panel(long_run, least_periods, _WHAT)
+    # The bias of OLS would leave a unit root in the errors, and oversize their tests.
+    return cointegrating_regression(long_run)
 
 
 def _read_stationary(stationary: Any, panel: Panel) -> Named:

@@ -228,8 +228,10 @@ def _instrumented(
     root = _first_order(residuals)
     # A shock reaches the estimate through every later disturbance.
     exposure = _accumulate(influence.swapaxes(0, 1)[::-1], root)
-    effects = exposure @ _innovations(residuals, root).T
-    return slopes, jnp.sqrt((effects**2).mean(axis=2).sum(axis=0))
+    shocks = _innovations(residuals, root)
+    # einsum goes through an n x n or a T x T matrix, whichever is cheaper.
+    variances = jnp.einsum("tki,si,sj,tkj->k", exposure, shocks, shocks, exposure)
+    return slopes, jnp.sqrt(variances / len(shocks))
 
 
 def _back_substitute(triangle: Array, right: Array) -> Array:
@@ -277,5 +279,6 @@ def _check_spatial_lag(spatial_lag: float, weights: Weights) -> None:
         raise ValueError(
             f"The spatial lag is estimated at {spatial_lag:.4f}, outside its range of "
             f"{lower:.4g} to {upper:.4g}, so there is no reduced form to draw from. "
-            'Use bootstrap="chapter" or None, or regressors="x".'
+            'Call cointegrating_regression with bootstrap="chapter" or None, or with '
+            'regressors="x".'
         )

@@ -25,6 +25,8 @@ class System(NamedTuple):
     exogenous: Named
     errors: Named
     """The residual of each state variable's long-run equation."""
+    cautions: tuple[str, ...]
+    """The warnings that those equations gave."""
 
     @classmethod
     def of(cls, equations: Sequence[CointegratingRegression]) -> "System":
@@ -64,6 +66,7 @@ class System(NamedTuple):
             {name: known[name] for name in states},
             exogenous,
             dict(zip(states, errors, strict=True)),
+            tuple(dict.fromkeys(c for each in equations for c in each._cautions)),
         )
 
 

@@ -19,6 +19,17 @@ def panel_of(formula="y ~ x", data=DATA, weights=WEIGHTS):
     return jsp.Panel.from_frame(formula, data, weights)
 
 
+def by_ols(long_run, **options):
+    """The model after long runs by plain OLS, which are easy to check."""
+
+    def fitted(each):
+        is_panel = isinstance(each, jsp.Panel)
+        return cointegrating_regression(each, bootstrap=None) if is_panel else each
+
+    given = long_run if isinstance(long_run, list) else [long_run]
+    return error_correction([fitted(each) for each in given], **options)
+
+
 def lag(values):
     return values @ MATRIX.T
 
@@ -59,7 +70,7 @@ def assert_matches(result, terms, response, prefix=""):
 
 
 def test_the_model_matches_a_regression_with_dummies():
-    result, terms = error_correction(panel_of()), single_terms(error(Y, X))
+    result, terms = by_ols(panel_of()), single_terms(error(Y, X))
     assert result.params.index.tolist() == list(terms)
     residuals = assert_matches(result, terms, change(Y)[2:])
     wide = result.residuals["y"].unstack("region")
@@ -74,8 +85,22 @@ def test_a_fitted_long_run_supplies_its_own_errors():
     assert_matches(error_correction(long_run), terms, change(Y)[2:])
 
 
+def test_a_panel_gets_the_corrected_long_run():
+    slopes = cointegrating_regression(panel_of()).params
+    terms = single_terms(Y - slopes["x"] * X - slopes["spatial_lag"] * lag(Y))
+    assert_matches(error_correction(panel_of()), terms, change(Y)[2:])
+
+
+def test_a_warning_about_the_long_run_reaches_the_summary():
+    with pytest.warns(
+        jsp.FitWarning, match="weakly identified|no admissible"
+    ) as caught:
+        result = error_correction(panel_of("z ~ x"))
+    assert str(caught[0].message)[:40] in result.summary()
+
+
 def test_more_lags_durbin_terms_and_stationary_series():
-    result = error_correction(panel_of(), lags=2, durbin=True, stationary={"z": DATA.z})
+    result = by_ols(panel_of(), lags=2, durbin=True, stationary={"z": DATA.z})
     terms = {name: v[1:] for name, v in single_terms(error(Y, X)).items()}
     terms |= {"W(d(x))[-1]": lag(change(X))[2:-1], "z": Z[3:]}
     for name, values in {"d(y)": change(Y), "d(x)": change(X)}.items():
@@ -85,7 +110,7 @@ def test_more_lags_durbin_terms_and_stationary_series():
 
 
 def test_the_vector_model_matches_equation_by_equation_and_across_them():
-    result, terms = error_correction(SYSTEM), vector_terms()
+    result, terms = by_ols(SYSTEM), vector_terms()
     assert len(result.params) == 2 * len(terms)
     first = assert_matches(result, terms, change(Y)[2:], "y: ")
     second = assert_matches(result, terms, change(H)[2:], "h: ")
@@ -96,9 +121,9 @@ def test_the_vector_model_matches_equation_by_equation_and_across_them():
 
 def test_equations_are_joined_by_label():
     panels = [panel_of("y ~ h + x"), panel_of("h ~ y + m", weights=shuffled(WEIGHTS))]
-    expected = error_correction(SYSTEM, stationary={"z": Z}).tidy()
+    expected = by_ols(SYSTEM, stationary={"z": Z}).tidy()
     for order in (panels, panels[::-1]):
-        table = error_correction(order, stationary={"z": DATA.z}).tidy()
+        table = by_ols(order, stationary={"z": DATA.z}).tidy()
         pd.testing.assert_frame_equal(table.loc[expected.index], expected)
 
 
@@ -111,14 +136,14 @@ def test_clustering_by_period_is_the_sandwich():
     periods, n, k = x.shape
     factor = periods / (periods - 1) * periods * n / ((periods - 1) * n - k)
     expected = factor * bread @ scores.T @ scores @ bread
-    assert_allclose(error_correction(panel_of(), cov="period").cov, expected)
+    assert_allclose(by_ols(panel_of(), cov="period").cov, expected)
 
 
 @pytest.mark.parametrize(
     ("kind", "zero"), [("weak", "error"), ("strong", r"error|d\([yh]\)")]
 )
 def test_exogeneity_is_a_comparison_of_sums_of_squares(kind, zero):
-    table, terms = error_correction(SYSTEM).exogeneity(), pd.Series(vector_terms())
+    table, terms = by_ols(SYSTEM).exogeneity(), pd.Series(vector_terms())
     dropped = terms.index.str.contains(zero)
     for name, values in {"x": X, "m": M}.items():
         full, restricted = (
@@ -132,7 +157,7 @@ def test_exogeneity_is_a_comparison_of_sums_of_squares(kind, zero):
 
 def test_a_long_panel_shows_the_coefficients_and_the_feedback():
     system = processes.vector_system(np.random.default_rng(0), WEIGHTS, 4000, 0.1)
-    result = error_correction(system)
+    result = by_ols(system)
     truth = pd.Series(processes.VECTOR_MODEL, result.params.index).fillna(0)
     assert_allclose(result.params, truth, atol=0.03)
     pvalues = result.exogeneity()["pvalue"]
@@ -141,13 +166,13 @@ def test_a_long_panel_shows_the_coefficients_and_the_feedback():
 
 
 def test_printing_tidy_and_wald():
-    result = error_correction(SYSTEM)
+    result = by_ols(SYSTEM)
     assert str(result).startswith("Spatial vector error correction model of d(y), d(h)")
     assert "h: W(error(y))[-1]" in result._repr_html_()
     row = result.tidy().loc["y: error(h)[-1]"]
     assert row["upper"] == pytest.approx(row["estimate"] + 1.959964 * row["std_error"])
     assert result.wald("y: error(h)[-1] = 0").pvalue == pytest.approx(row["pvalue"])
-    single = error_correction(panel_of())
+    single = by_ols(panel_of())
     assert single.wald("error(y)[-1] = 0, W(error(y))[-1] = 0").df == 2
 
 
@@ -183,13 +208,13 @@ FEWER = DATA.drop("b", level="region"), WEIGHTS.subset(list("acdefghijklmn"))
 )
 def test_bad_input_is_refused(long_run, options, message):
     with pytest.raises(ValueError, match=message):
-        error_correction(long_run, **options)
+        by_ols(long_run, **options)
 
 
 def test_a_linear_trend_belongs_to_the_long_run_alone():
     trend = np.outer(np.arange(PERIODS), np.ones(WEIGHTS.n))
     panel = jsp.Panel(Y, np.stack([X, trend], -1), WEIGHTS, names=["x", "t"])
-    result = error_correction(panel)
+    result = by_ols(panel)
     assert_matches(result, single_terms(error(Y, X, trend)), change(Y)[2:])
     assert result.exogeneity().index.unique("variable").tolist() == ["x"]
 
@@ -202,4 +227,4 @@ def test_a_regressor_common_to_all_units_has_no_durbin_term():
         "W(d(x))[-1]": lag(change(X))[1:-1],
         "d(rate)[-1]": change(national)[1:-1],
     }
-    assert_matches(error_correction(panel, durbin=True), terms, change(Y)[2:])
+    assert_matches(by_ols(panel, durbin=True), terms, change(Y)[2:])

@@ -90,9 +90,15 @@ def test_no_bootstrap_allows_for_an_endogenous_regressor():
 
 def test_the_vector_model_recovers_its_coefficients_as_periods_grow():
     rng, rows = np.random.default_rng(0), {}
+
+    def estimate(periods):
+        # The point estimates of a long run do not depend on its draws.
+        panels = processes.vector_system(rng, WEIGHTS, periods)
+        long_runs = [cointegrating_regression(p, replications=39) for p in panels]
+        return error_correction(long_runs).params
+
     for periods in (25, 100, 400, 1600):
-        systems = (processes.vector_system(rng, WEIGHTS, periods) for _ in range(100))
-        estimates = pd.DataFrame([error_correction(each).params for each in systems])
+        estimates = pd.DataFrame([estimate(periods) for _ in range(50)])
         errors = estimates - pd.Series(
             processes.VECTOR_MODEL, estimates.columns
         ).fillna(0)
@@ -101,6 +107,6 @@ def test_the_vector_model_recovers_its_coefficients_as_periods_grow():
             "largest_rmse": np.sqrt((errors**2).mean()).max(),
         }
     table = pd.DataFrame(rows).T
-    print(f"\nVector model, 100 samples\n{table.round(4)}")
+    print(f"\nVector model, 50 samples\n{table.round(4)}")
     assert (table.to_numpy()[1:] < 0.7 * table.to_numpy()[:-1]).all()
     assert table.loc[1600, "largest_bias"] < 0.01

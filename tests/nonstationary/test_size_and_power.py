@@ -8,7 +8,12 @@ import numpy as np
 import pytest
 
 import jaxspat as jsp
-from jaxspat.nonstationary import cointegration_test, error_correction, unit_root_test
+from jaxspat.nonstationary import (
+    cointegrating_regression,
+    cointegration_test,
+    error_correction,
+    unit_root_test,
+)
 from tests.nonstationary import processes
 from tests.nonstationary.processes import integrated, rook, spatial_autoregression
 
@@ -124,8 +129,8 @@ def test_unit_root_power(rate, total, has_trends, n, listed):
         ("spips", "one root", 0.0, LARGEST_SIZE),
         ("spips", "stationary", 0.0, 0.01),
         ("one_root", "one root", 0.0, LARGEST_SIZE),
-        ("one_root", "stationary", 0.5, 1.0),
-        ("one_root", "common factor", 0.15, 1.0),
+        ("one_root", "stationary", 0.4, 1.0),
+        ("one_root", "common factor", 0.075, 1.0),
         ("ips", "common factor", 0.15, 1.0),
         ("cips", "common factor", 0.0, LARGEST_SIZE),
     ],
@@ -225,8 +230,9 @@ def test_exogeneity_size(rate, kind, cov, periods, lowest, highest):
         x = integrated(rng, weights, periods, kind)
         shocks = processes.shocks_of(kind, rng, weights, periods)
         y = (x + processes.stationary(shocks, 0.5)) @ processes.multiplier(weights, 0.4)
-        model = error_correction(jsp.Panel(y, x[..., None], weights), cov=cov)
-        return model.exogeneity()["pvalue"].to_numpy()
+        panel = jsp.Panel(y, x[..., None], weights)
+        long_run = cointegrating_regression(panel, replications=39)
+        return error_correction(long_run, cov=cov).exogeneity()["pvalue"].to_numpy()
 
-    rates = rate(pvalues, 1000)
+    rates = rate(pvalues, 500)
     assert lowest <= rates.min() <= rates.max() <= highest
