@@ -56,7 +56,8 @@ def test_gradient_and_hessian_in_the_data_and_weights():
         value, slope = jax.value_and_grad(lambda s: line(s)[0].sum())(steps)
         return slope, (value, slope)
 
-    both, step = jax.jit(jax.jacfwd(first, has_aux=True)), 1e-4
+    # A smaller step would magnify what the search leaves of the gradient, about 1e-8.
+    both, step = jax.jit(jax.jacfwd(first, has_aux=True)), 1e-3
     hessian, (_, gradient) = both(np.zeros(3))
     moved = [both(shift)[1] for shift in step * np.vstack([np.eye(3), -np.eye(3)])]
     for found, values in zip(
