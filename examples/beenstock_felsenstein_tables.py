@@ -12,11 +12,13 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+from _comparison import Cell
+
 import jaxspat as jsp
 
 LEVELS = (0.01, 0.05, 0.1)
+HEADINGS = ("N", "T", "Spatial lag", "1%", "5%", "10%", "Required", "Row")
 PRINTED_DRAWS = 10_000
-STANDARD_ERRORS = 3
 # Cells that are not required to reproduce are marked by this tolerance.
 CLOSE = 0.005
 
@@ -143,25 +145,21 @@ def standard_error(points: list[float], j: int, replications: int) -> float:
     return slope * math.sqrt(odds * (1 / replications + 1 / PRINTED_DRAWS))
 
 
-def compare(
-    design: Design, points: list[float], replications: int
-) -> list[tuple[str, bool | None]]:
-    """Each cell's text, and whether it reproduces if it is required to."""
-    cells: list[tuple[str, bool | None]] = []
-    for j, printed in enumerate(design.printed):
-        if printed is None:
-            cells.append(("", None))
-            continue
-        text, tolerance = f"{printed:.4f} / {points[j]:.4f}", design.tolerances[j]
-        error = STANDARD_ERRORS * standard_error(points, j, replications)
-        excess = abs(points[j] - printed) - error
-        if tolerance is None:
-            cells.append((f"{text} (differs)" if excess > CLOSE else text, None))
-        elif excess <= tolerance:
-            cells.append((f"**{text}**", True))
-        else:
-            cells.append((f"**{text}** (FAILS)", False))
-    return cells
+def compare(design: Design, points: list[float], replications: int) -> tuple[str, int]:
+    """A row of a table, and how many of its required cells do not reproduce."""
+    texts, required, misses, differs = [], [], 0, False
+    pairs = zip(design.printed, design.tolerances, strict=True)
+    for j, (printed, tolerance) in enumerate(pairs):
+        error = standard_error(points, j, replications)
+        cell = Cell(points[j], error, printed, tolerance or CLOSE)
+        texts.append(str(cell))
+        differs |= cell.differs
+        if printed is not None and tolerance is not None:
+            required.append(f"{LEVELS[j]:.0%}")
+            misses += cell.differs
+    outcome = "**FAILS**" if misses else "differs" if differs else "agrees"
+    labels = [str(design.n), str(design.periods), f"{design.spatial_lag:g}"]
+    return f"| {' | '.join([*labels, *texts, ', '.join(required), outcome])} |", misses
 
 
 def main() -> None:
@@ -169,22 +167,26 @@ def main() -> None:
     parser.add_argument("--replications", type=int, default=PRINTED_DRAWS)
     replications = parser.parse_args().replications
     designs = [*table_1(), *table_3(), *table_4(), *table_5()]
-    print("Each cell is printed / computed. Those in bold are required to reproduce.")
-    table, outcomes = None, []
+    print("Each cell is computed / printed. Those in bold differ.")
+    table, misses = None, 0
     # With two designs under way, one compiles while the other draws.
     with ThreadPoolExecutor(2) as pool:
         results = pool.map(lambda design: simulate(design, replications), designs)
         for design, points in zip(designs, results, strict=True):
             if design.table != table:
                 table = design.table
-                print(f"\n## {table}\n\n| N | T | Spatial lag | 1% | 5% | 10% |")
-                print("|---|---|---|---|---|---|")
-            texts, met = zip(*compare(design, points, replications), strict=True)
-            labels = f"{design.n} | {design.periods} | {design.spatial_lag:g}"
-            print(f"| {labels} | {' | '.join(texts)} |", flush=True)
-            outcomes += [outcome for outcome in met if outcome is not None]
-    print(f"\n{sum(outcomes)} of the {len(outcomes)} required cells reproduce.")
-    if not all(outcomes):
+                print(f"\n### {table}\n\n| {' | '.join(HEADINGS)} |")
+                print("|---" * len(HEADINGS) + "|")
+            row, missed = compare(design, points, replications)
+            print(row, flush=True)
+            misses += missed
+    required = sum(
+        None not in cell
+        for design in designs
+        for cell in zip(design.printed, design.tolerances, strict=True)
+    )
+    print(f"\n{required - misses} of the {required} required cells reproduce.")
+    if misses:
         sys.exit("Some cells that should reproduce are outside their tolerance.")
 
 
