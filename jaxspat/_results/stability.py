@@ -42,7 +42,8 @@ class Stability:
             approximate eigenvalues that includes the extreme ones.
         regime: "stable", "spatially cointegrated", "pure unit root" or "explosive".
             A root counts as one unless a Wald test rejects that at the 1% level.
-        test: The Wald test that the lag coefficients sum to one.
+        test: The Wald test that the lag coefficients sum to one; NaN if they have no
+            variance, as on a bound.
     """
 
     roots: np.ndarray
@@ -85,15 +86,16 @@ class _Lags:
         self, name: str, rows: list[list[float]], targets: list[float]
     ) -> HypothesisTest:
         matrix = np.array(rows)
-        return wald_test(
-            name, matrix @ self.values - targets, matrix @ self.cov @ matrix.T
-        )
+        try:
+            return wald_test(
+                name, matrix @ self.values - targets, matrix @ self.cov @ matrix.T
+            )
+        except ValueError:  # A coefficient is absent or on a bound: it has no variance.
+            return HypothesisTest(name, np.nan, len(rows), np.nan)
 
     def is_plausible(self, rows: list[list[float]], targets: list[float]) -> bool:
-        try:
-            return self.test("", rows, targets).pvalue >= _LEVEL
-        except ValueError:  # The fit lacks a coefficient or a variance to test with.
-            return False
+        is_exact = np.allclose(np.array(rows) @ self.values, targets, rtol=0, atol=1e-5)
+        return is_exact or self.test("", rows, targets).pvalue >= _LEVEL
 
     def is_on_circle(self, position: int) -> bool:
         """Whether a root cannot be told from 1, or from -1 if it is negative."""

@@ -260,9 +260,9 @@ def test_bounds_are_reported():
         result = jsp.fit(jsp.ShortDynamic(*FIXED), panel)
     assert any("'time_lag' ended on a bound" in str(w.message) for w in caught)
     assert result.params["time_lag"] == 1
-    with pytest.raises(ValueError, match="on a bound"):
-        result.stability()
-    with pytest.raises(ValueError, match="not stable"):
+    assert result.stability().regime == "pure unit root"
+    assert np.isnan(result.stability().test.statistic)
+    with pytest.raises(ValueError, match="not stable: it is pure unit root"):
         result.impacts("long")
 
 

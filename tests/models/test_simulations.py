@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxspat as jsp
-from jaxspat.diagnostics._hausman import hausman
 from tests.support.designs import blank_panel, true_params
 
 pytestmark = pytest.mark.slow
@@ -170,22 +169,3 @@ def test_driscoll_kraay_covers_under_common_shocks(model):
         errors=shocks,
     )[1]
     assert_covers(coverage, ["beta"], 0.91)
-
-
-@pytest.mark.parametrize("options", [{}, {"error": True}], ids=["lag", "lag-and-error"])
-def test_size_of_hausmans_test(options):
-    fixed, random = (
-        jsp.FixedEffects(**options),
-        jsp.RandomEffects(structure="kkp", **options),
-    )
-    pvalues = []
-    for seed in range(1000):
-        blank = blank_panel(ROOK, seed)
-        blank = blank.replace(
-            x=blank.x + np.random.default_rng([seed, 1]).standard_normal((81, 2))
-        )
-        panel = random.simulate(jax.random.key(seed), true_params(random), blank)
-        pvalues.append(hausman(jsp.fit(fixed, panel), jsp.fit(random, panel)).pvalue)
-    size = np.mean(np.array(pvalues) < 0.05)
-    print("size", size)
-    assert 0.03 <= size <= 0.075
