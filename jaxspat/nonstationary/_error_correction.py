@@ -25,6 +25,9 @@ from jaxspat.nonstationary._within import Covariance, WithinFit, by_unit_and_per
 LongRun = Panel | CointegratingRegression
 
 _WHAT = "an error correction model"
+_INDEPENDENT = (
+    'The standard errors are too small if units share shocks: use cov="period" then.'
+)
 _COVARIANCES = {"classical": "classical", "period": "clustered by period"}
 
 
@@ -116,6 +119,7 @@ class ErrorCorrection(Coefficients):
         notes = [
             "Within OLS with unit effects, whose bias of order 1/T overstates the "
             "speed of correction in a short panel.",
+            *[_INDEPENDENT] * (self._kind == "classical"),
             *self._system.panel._description.notes,
             *self._system.cautions,
         ]

@@ -172,7 +172,9 @@ def test_printing_tidy_and_wald():
     row = result.tidy().loc["y: error(h)[-1]"]
     assert row["upper"] == pytest.approx(row["estimate"] + 1.959964 * row["std_error"])
     assert result.wald("y: error(h)[-1] = 0").pvalue == pytest.approx(row["pvalue"])
-    single = by_ols(panel_of())
+    assert "share shocks" in result.summary()
+    single = by_ols(panel_of(), cov="period")
+    assert "share shocks" not in single.summary()
     assert single.wald("error(y)[-1] = 0, W(error(y))[-1] = 0").df == 2
 
 
