@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxspat._estimation.objective import Params
@@ -28,8 +29,10 @@ def respond(
     there are none, the process starts from the panel's first period.
     """
     burn_in = len(unexplained) - len(panel.y)
-    mean = jnp.pad(regression(params, panel), ((burn_in, 0), (0, 0)), mode="reflect")
-    impulses = mean + unexplained
+    # An index, because JAX's own padding compiles an operation for each reflection.
+    mirrored = np.pad(np.arange(len(panel.y)), (burn_in, 0), mode="reflect")
+    mean = jnp.asarray(regression(params, panel))
+    impulses = (mean[mirrored] if burn_in else mean) + unexplained
     if not is_dynamic(params):
         return _multiply(params, panel, impulses)
     if burn_in == 0:

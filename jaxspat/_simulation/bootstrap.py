@@ -128,8 +128,9 @@ def bootstrap(
     """Refit a model to responses drawn from it at its estimates.
 
     The regressors, the weights, any fixed effects and a dynamic model's first period
-    are held as they are. Random effects are drawn anew, from the normal distribution.
-    The arguments that are not listed are those of `monte_carlo`.
+    are held as they are, but for a first period that `ShortDynamic` projects. Random
+    effects are drawn anew, from the normal distribution. The arguments that are not
+    listed are those of `monte_carlo`.
 
     Args:
         result: A converged fit of a model that has `simulate`.

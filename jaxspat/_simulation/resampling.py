@@ -16,6 +16,8 @@ from jaxspat._models.model import Model
 from jaxspat._panel.panel import Panel
 from jaxspat._results.result import Result
 
+_LONG_BURN_IN = 200
+
 
 class Resample(eqx.Module):
     """A sampler of errors that draws from `pool`, with replacement."""
@@ -69,7 +71,9 @@ def innovations(result: Result) -> Float[np.ndarray, " size"]:
 def _conditions(result: Result) -> dict[str, Any]:
     """The options of `simulate` that hold the first period and the fixed effects."""
     params, parts = result._estimate.params, result._parts
-    options: dict[str, Any] = {"burn_in": 0}
+    # Holding a first period that the likelihood explains would understate the errors.
+    burn_in = _LONG_BURN_IN if "sigma2_initial" in params else 0
+    options: dict[str, Any] = {"burn_in": burn_in}
     if parts.unit_effects is not None and "sigma2_unit" not in params:
         options["unit_effects"] = parts.unit_effects
     if parts.time_effects is not None and "sigma2_time" not in params:

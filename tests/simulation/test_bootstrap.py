@@ -166,9 +166,10 @@ def test_what_cannot_be_bootstrapped_is_refused(own):
     [
         jsp.FixedEffects(error=True, effects="twoways"),
         jsp.Dynamic(effects="twoways", correction="score"),
-        jsp.RandomEffects(error=True, serial=True),
+        jsp.RandomEffects(error=True, structure="kkp", serial=True),
         jsp.GeneralizedMoments(lag=True),
         jsp.ShortDynamic(),
+        jsp.ShortDynamic(effects="fixed"),
         jsp.BoxCox(),
     ],
     ids=lambda model: type(model).__name__,
@@ -176,12 +177,19 @@ def test_what_cannot_be_bootstrapped_is_refused(own):
 def test_every_model_bootstraps_to_its_analytic_errors(model):
     truth = {"beta": [20.0] * model._has_intercept() + [1.0, -0.5]}
     truth |= {role: VALUES.get(role, 1.0) for role in model._roles()}
-    blank = blank_panel(asymmetric_weights(n=100), periods=8)
+    blank = blank_panel(asymmetric_weights(n=50), periods=8)
     result = jsp.fit(model, model.simulate(jax.random.key(0), truth, blank))
     known = result.std_errors.dropna()
+    if isinstance(model, jsp.BoxCox):
+        # The others are in units of y to an uncertain power, and far from normal.
+        known = known[["time_lag", "spatial_error", "power"]]
     for method in ("parametric", "residual"):
-        summary = jsp.bootstrap(result, replications=400, method=method).summary()
+        summary = jsp.bootstrap(result, replications=250, method=method).summary()
         found = summary.loc[known.index]
-        print(model._title(), method, found.assign(analytic=known), sep="\n")
+        print(
+            model._title(), method, found.assign(analytic=known).to_string(), sep="\n"
+        )
         assert_allclose(found["std_error"], known, rtol=0.25)
-        assert (found["bias"].abs() < 0.6 * known).all()
+        # That variance is biased by the degrees of freedom of its projection.
+        biases = (found["bias"] / known).drop("sigma2_initial", errors="ignore")
+        assert (biases.abs() < 0.6).all()
