@@ -149,9 +149,14 @@ class PooledLag(jsp.Model):
     [
         (FE(), "x1 / (1 - spatial_lag) = 2", {"lag": 0.5, "units": 1}),
         (jsp.Dynamic(), "time_lag = 0.4", {"lag": 0.3, "past": 0.4, "units": 1}),
+        (
+            jsp.Dynamic(),
+            "time_lag + space_time_lag + spatial_lag = 1",
+            {"lag": 0.4, "past": 0.6, "units": 1},
+        ),
         (PooledLag(), "spatial_lag = 0.4, x1 = -2 * x2", {"lag": 0.4}),
     ],
-    ids=["nonlinear", "dynamic", "own"],
+    ids=["nonlinear", "dynamic", "cointegrated", "own"],
 )
 def test_score_test(model, restriction, design):
     check_size(lambda p: diagnostics.score_test(model, p, restriction), **design)

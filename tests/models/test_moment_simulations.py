@@ -41,11 +41,14 @@ def assert_covers(table, least=0.925):
     assert table["coverage"].dropna().between(least, 0.975).all()
 
 
-def test_instruments_remove_the_bias_of_an_endogenous_regressor():
+@pytest.mark.parametrize(("strength", "least"), [(1, 0.9), (2, 0.925)])
+def test_instruments_remove_the_bias_of_an_endogenous_regressor(strength, least):
+    """The weaker instrument leaves 2SLS some bias, and the manual gives its cost."""
+
     def draw(key):
         z, v, noise, effects = jax.random.normal(key, (4, 5, UNITS))
         shocks = effects[0] + v
-        return panel_of(z + noise + 0.7 * shocks, shocks, [z])
+        return panel_of(strength * z + noise + 0.7 * shocks, shocks, [z])
 
     options = {"lag": True, "endogenous": "x1", "instruments": "x2"}
     table = study(
@@ -58,7 +61,7 @@ def test_instruments_remove_the_bias_of_an_endogenous_regressor():
     )
     assert table.loc[("ignored", "x1"), "bias"] > 0.2
     assert (table.drop("ignored")["bias"].abs() < 0.025).all()
-    assert_covers(table.drop("ignored"))
+    assert_covers(table.drop("ignored"), least)
 
 
 def test_true_impacts_pass_over_an_instrument():
