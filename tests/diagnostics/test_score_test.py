@@ -47,6 +47,7 @@ def test_a_curved_restriction_on_a_model_of_ones_own(counts):
         assert (test.statistic, test.df) == (pytest.approx(expected, rel=1e-5), 1)
 
 
+@pytest.mark.slow
 def test_it_gives_the_lm_tests_in_any_units():
     panel = spatial_panel()
     model = jsp.FixedEffects(error=True, effects="twoways")
@@ -57,6 +58,7 @@ def test_it_gives_the_lm_tests_in_any_units():
         assert test.statistic == pytest.approx(rows["lag"] + rows["robust_error"])
 
 
+@pytest.mark.slow
 def test_a_variance_at_zero_gives_breusch_and_pagans_test():
     panel = spatial_panel()
     periods, n = panel.y.shape

@@ -164,6 +164,7 @@ def test_instruments_on_the_sparse_path_and_what_follows_from_the_fit():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "cov"), [(GM(lag=True, error=False), "cluster"), (GM(), "driscoll_kraay")]
 )
