@@ -12,7 +12,6 @@ import hashlib
 import json
 import os
 import time
-import uuid
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -22,6 +21,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxspat._atomic import replacing
 from jaxspat._simulation.fingerprint import plain_array
 from jaxspat._simulation.program import Columns, Program
 
@@ -169,15 +169,8 @@ def read(path: Path) -> tuple[Identity, Columns]:
 def _write(path: Path, identity: Identity, columns: Columns) -> None:
     header = {"format": FORMAT, "version": VERSION, "columns": len(columns)}
     arrays: dict[str, Any] = {f"column_{j}": c for j, c in enumerate(columns)}
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            np.savez(file, header=json.dumps(header | identity._asdict()), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez(file, header=json.dumps(header | identity._asdict()), **arrays)
 
 
 def _types(columns: Columns) -> list[tuple[Any, ...]]:

@@ -9,9 +9,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxspat._messages import check_count
 from jaxspat._simulation.checkpoint import Checkpoint, Identity
 from jaxspat._simulation.cluster import check_client, run_on_cluster
 from jaxspat._simulation.devices import local_kernel
@@ -73,10 +73,10 @@ class Plan:
 
     def __post_init__(self) -> None:
         # fold_in takes 32 bits: later replications would repeat earlier ones.
-        _check_whole("replications", self.replications, 1, 2**32 - 1)
-        _check_whole("seed", self.seed, 0, 2**63 - 1)
+        check_count("replications", self.replications, 1, 2**32 - 1)
+        check_count("seed", self.seed, 0, 2**63 - 1)
         if self.chunk_size is not None:
-            _check_whole("chunk_size", self.chunk_size, 1, 2**32 - 1)
+            check_count("chunk_size", self.chunk_size, 1, 2**32 - 1)
         if self.client is not None:
             check_client(self.client)
 
@@ -151,12 +151,3 @@ def _progress_bar(
 
     with tqdm(total=total, initial=done, unit=" replications", leave=False) as bar:
         yield lambda count: bar.update(count - bar.n)
-
-
-def _check_whole(name: str, value: Any, lowest: int, highest: int) -> None:
-    is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    if not (is_whole and lowest <= value <= highest):
-        raise ValueError(
-            f"{name} must be a whole number from {lowest} to {highest:,}, "
-            f"not {value!r}."
-        )

@@ -76,7 +76,8 @@ def _reweighted(weights: Any, drawn: Panel) -> Panel:
 
 def _with_stand_ins(panel: Panel) -> Panel:
     """The panel with harmless numbers for those that are not drawn yet."""
-    generator = np.random.default_rng(0)
+    # Under a common seed, these could be the very numbers of a regressor.
+    generator = np.random.default_rng(0x9E3779B97F4A7C15F39CC0605CEDC834)
 
     def known(values: Any) -> np.ndarray:
         if is_traced(values):

@@ -64,17 +64,30 @@ def _lines(closed: Any, objects: list[int]) -> Iterator[str]:
     yield f"{atoms(jaxpr.constvars)} {atoms(jaxpr.invars)}"
     for equation in jaxpr.eqns:
         operation = equation.primitive.name
-        found = [] if operation in _DERIVATIVE_RULES else objects
+        body = _body_that_decides(equation)
+        found = objects if body is None else []
         options = {
             name: _describe(value, found)
             for name, value in sorted(equation.params.items())
             if name != "name"
         }
-        if operation in _DERIVATIVE_RULES:
-            objects += fingerprint(equation.params["call_jaxpr"]).objects
+        if body is not None:
+            objects += fingerprint(body).objects
         yield f"{operation} {options}"
         yield f"{atoms(equation.invars)} {atoms(equation.outvars)}"
     yield str(atoms(jaxpr.outvars))
+
+
+def _body_that_decides(equation: Any) -> Any:
+    """The jaxpr of a call whose Python rules add nothing to it; otherwise None."""
+    operation, params = equation.primitive.name, equation.params
+    if operation in _DERIVATIVE_RULES:
+        return params["call_jaxpr"]
+    # A batching rule keeps any arrays that it closes over, and those may change.
+    if operation == "custom_vmap_call":
+        closed_over = params["in_tree"].children()[0].num_leaves
+        return None if closed_over else params["call"]
+    return None
 
 
 def _describe(value: Any, objects: list[int]) -> str:

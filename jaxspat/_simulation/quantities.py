@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxspat._estimation.objective import Params
 from jaxspat._messages import listing
-from jaxspat._models.model import Model, is_dynamic
+from jaxspat._models.model import Model, is_dynamic, lags_of
 from jaxspat._panel.panel import Panel
-from jaxspat._results.impacts import EFFECTS, Terms, _period_shares, multipliers
+from jaxspat._results.impacts import EFFECTS, Terms, has_unit_rows, mixes, multipliers
 from jaxspat._results.naming import Named
-from jaxspat._weights.operators import DenseOperator, Needs
+from jaxspat._weights.operators import DenseOperator, Needs, process_roots
 
 Functions = Mapping[str, Callable[[Params], Any]]
 Values = dict[str, Float[Array, ""]]
@@ -83,7 +83,7 @@ class Impacts(NamedTuple):
         prepared = panel._prepared(Needs())
         at_params = model._resolved(panel)._panel_at(params, prepared)
         horizon = self.horizon if is_dynamic(params) else "short"
-        unit_rows = at_params is prepared and _has_unit_rows(panel)
+        unit_rows = at_params is prepared and has_unit_rows(panel)
         means = multipliers(params, at_params, horizon, unit_rows)
         # Not a product, so that an unknown true slope leaves the other terms known.
         picks = np.stack([terms.own, terms.durbin]) != 0
@@ -105,27 +105,10 @@ class Impacts(NamedTuple):
 
     def _mix(self, horizon: str | int, panel: Panel) -> np.ndarray:
         """How much each horizon, or each period's weights, counts."""
-        shares = _period_shares(panel, self.period)
-        if isinstance(horizon, int):
-            return np.ones(horizon + 1) if self.cumulative else np.eye(horizon + 1)[-1]
+        shares = mixes(panel, horizon, self.period, self.cumulative)[-1]
         # Without a time lag, a passing change has no impact in later periods.
-        is_over = self.horizon not in ("short", "long", 0) and not self.cumulative
-        return 0 * shares if is_over else shares
-
-
-def check_impacts(slopes: tuple[str, ...], panel: Panel) -> None:
-    regressors = set(slopes) - {"Intercept"}
-    if not regressors or not regressors <= set(panel.names):
-        raise ValueError(
-            'Impacts need regressors, and a parameter "beta" with a slope for each.'
-        )
-
-
-def _has_unit_rows(panel: Panel) -> bool:
-    return all(
-        weights._is_known and np.abs(weights.lag(np.ones(weights.n)) - 1).max() < 1e-13
-        for weights in panel._each_weights("weights")
-    )
+        is_later = horizon == "short" and self.horizon not in ("short", "long", 0)
+        return 0 * shares if is_later and not self.cumulative else shares
 
 
 def _is_stable(params: Params, panel: Panel) -> Bool[Array, ""]:
@@ -134,7 +117,6 @@ def _is_stable(params: Params, panel: Panel) -> Bool[Array, ""]:
         eigenvalues = jax.lax.stop_gradient(weights.spectrum().nodes)
     else:
         eigenvalues = 1 / weights.bounds
-    past = params.get("time_lag", 0.0) + params.get("space_time_lag", 0.0) * eigenvalues
-    roots = past / (1 - params.get("spatial_lag", 0.0) * eigenvalues)
+    roots = process_roots(*lags_of(params), eigenvalues)
     # A true root of one may round to just below it.
     return jnp.abs(roots).max() < 1 - 1e-10

@@ -14,13 +14,13 @@ from jaxspat._messages import listing
 from jaxspat._models.model import Model
 from jaxspat._models.run import estimate
 from jaxspat._panel.panel import Panel
+from jaxspat._results.impacts import check_slopes
 from jaxspat._results.inference import linearise
 from jaxspat._results.naming import Layout
 from jaxspat._simulation.estimators import Estimator
 from jaxspat._simulation.quantities import (
     Functions,
     Impacts,
-    check_impacts,
     function_values,
 )
 from jaxspat._simulation.truth import Truth
@@ -103,7 +103,7 @@ class Recorder:
             return [value for _, value in values]
 
         if self.impacts:
-            check_impacts(layout.slopes, panel)
+            check_slopes(layout.slopes, panel)
         if self.functions or self.impacts:
             values, spreads = _delta_method(derived, fit)
             estimates = jnp.concatenate([estimates, values])

@@ -13,6 +13,7 @@ from jaxspat._estimation.objective import Params
 from jaxspat._models.fixed_effects import WithinModel
 from jaxspat._models.learned_weights import LearnedWeights
 from jaxspat._models.model import Model
+from jaxspat._models.short_dynamic import ShortDynamic
 from jaxspat._panel.panel import Panel
 from jaxspat._results.result import Result
 
@@ -71,9 +72,10 @@ def innovations(result: Result) -> Float[np.ndarray, " size"]:
 def _conditions(result: Result) -> dict[str, Any]:
     """The options of `simulate` that hold the first period and the fixed effects."""
     params, parts = result._estimate.params, result._parts
-    # Holding a first period that the likelihood explains would understate the errors.
-    burn_in = _LONG_BURN_IN if "sigma2_initial" in params else 0
-    options: dict[str, Any] = {"burn_in": burn_in}
+    # Holding a first period that the process explains would understate the errors.
+    model = _core(result.model)
+    is_explained = isinstance(model, ShortDynamic) and model._is_endogenous
+    options: dict[str, Any] = {"burn_in": _LONG_BURN_IN if is_explained else 0}
     if parts.unit_effects is not None and "sigma2_unit" not in params:
         options["unit_effects"] = parts.unit_effects
     if parts.time_effects is not None and "sigma2_time" not in params:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxspat._linalg import inverse
 from jaxspat._simulation import devices
 from jaxspat._simulation.engine import Plan
 from jaxspat._simulation.program import trace
@@ -67,6 +68,13 @@ def test_variables_are_read_anew_for_each_study():
     assert_allclose(Plan(4, 0).run(function), 3 * first + [0, 10])
     power = 2
     assert_allclose(Plan(4, 0).run(function), (3 * first) ** 2 + [0, 10])
+
+
+def test_a_factorisation_does_not_keep_a_program_from_being_reused():
+    def function(key):
+        return inverse(np.eye(3) + jax.random.uniform(key))
+
+    assert trace(function)[0] == trace(function)[0]
 
 
 def test_default_chunks_shrink_to_bound_memory(monkeypatch):
