@@ -24,6 +24,7 @@ from jaxspat._weights.operators import Operator
 # A variance ratio is searched as log(1 + count * ratio), in which the likelihood is
 # nearly quadratic. With one start from each half, both of its maxima can be found.
 _UNIT_GRIDS = np.array([np.linspace(0, 2.1, 8), np.linspace(2.8, 11, 8)])
+_NEAR_END, _EFFECT_REACH = 0.9, 0.999
 _OTHER_GRIDS = {
     "serial_error": (-0.5, 0, 0.4, 0.7, 0.9, 0.97),
     "time_scale": (1.0, 4.0),
@@ -111,6 +112,10 @@ class ComponentsLikelihood(RegressionLikelihood):
         scale = jnp.array([0.0, np.inf])
         serial = inside(jnp.array([-1.0, 1.0]))
         others = {"serial_error": serial, "unit_scale": scale, "time_scale": scale}
+        if (weights := self.errors.effect_weights) is not None:
+            # Effects can shrink as their filter turns singular, along a ridge that
+            # loses all precision before the usual edge.
+            others["spatial_effect"] = _EFFECT_REACH * inside(weights.bounds)
         return super().limits() | others
 
     def idle(self, point: Point) -> Bool[Array, " p"]:
@@ -121,9 +126,19 @@ class ComponentsLikelihood(RegressionLikelihood):
         )
 
     def starts(self) -> Float[Array, "starts p"]:
-        return jax.vmap(self._starts_among)(jnp.asarray(_UNIT_GRIDS)).reshape(
-            -1, self.size
+        halves = jax.vmap(self._starts_among)(jnp.asarray(_UNIT_GRIDS))
+        starts = halves.reshape(-1, self.size)
+        if self.errors.effect_weights is None:
+            return starts
+        # The grid leaves the effects' own coefficient at zero, where small effects
+        # that are strongly correlated look like none. Try near both of its ends too.
+        heights = jax.vmap(jax.vmap(lambda x: self.rough_profile(self.roles(x))))(
+            halves
         )
+        best = halves[np.arange(len(halves)), jnp.nanargmax(heights, axis=1)]
+        column = self.solved + 1 + self.searched.index("spatial_effect")
+        ends = _NEAR_END * inside(self.errors.effect_weights.bounds)
+        return jnp.vstack([starts, *(best.at[:, column].set(end) for end in ends)])
 
     def information(self, point: Point) -> Matrix:
         return component_scores.information(self, point)

@@ -137,7 +137,12 @@ def _corrected(likelihood: WithinLikelihood, raw: Optimum, cov: str) -> Estimate
     is_sound = raw.converged & definite & ((low <= point) & (point <= high)).all()
     moved = raw._replace(point=point, converged=is_sound)
     if cov not in ("information", "sandwich"):
-        moved = evaluate(likelihood, point, moved)
+        # A weakly identified likelihood need not be concave at the corrected point.
+        # Its curvature at the maximum estimates the same matrix.
+        there = evaluate(likelihood, point, moved)
+        moved = jax.tree.map(
+            lambda a, b: jnp.where(there.converged, a, b), there, moved
+        )
     return report(likelihood, moved, covariance(likelihood, moved, cov))
 
 

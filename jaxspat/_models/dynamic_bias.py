@@ -20,9 +20,9 @@ from jaxtyping import Array, Float
 
 from jaxspat._estimation.objective import Matrix, Params, Point
 from jaxspat._models import within_scores
-from jaxspat._models.regression import LAGS
+from jaxspat._models.model import lags_of
 from jaxspat._models.within import WithinLikelihood
-from jaxspat._weights.operators import Operator, Spectrum
+from jaxspat._weights.operators import Operator, Spectrum, process_roots
 
 Potential = Callable[[WithinLikelihood, Params], Array]
 
@@ -54,7 +54,7 @@ class FixedTLikelihood(WithinLikelihood):
     def limits(self) -> dict[str, Array]:
         # A search that runs away ends on these, far past any sensible root.
         far, bounds = jnp.array([-3.0, 3.0]), self.weights.bounds
-        space_time = far if bounds is None else far * bounds[1]
+        space_time = far if bounds is None else far * jnp.abs(bounds).max()
         return super().limits() | {"time_lag": far, "space_time_lag": space_time}
 
     def fixed_t_variance(self, point: Point, curvature: Matrix, robust: bool) -> Matrix:
@@ -118,7 +118,7 @@ def _long_panel_potential(likelihood: WithinLikelihood, params: Params) -> Array
     # With no root capped the sum is a log-determinant, which is exact on the sparse
     # path too, and differentiable in any W.
     weights, is_stable = likelihood.weights, ~capped.any()
-    time, space_time, spatial = (jnp.where(is_stable, x, 0.0) for x in _lags(params))
+    time, space_time, spatial = (jnp.where(is_stable, x, 0.0) for x in lags_of(params))
     whole = weights.logdet(spatial) - weights.logdet(
         (spatial + space_time) / (1 - time)
     )
@@ -139,7 +139,7 @@ def _shares(periods: int) -> np.ndarray:
 def _power_traces(likelihood: WithinLikelihood, params: Params) -> Float[Array, " T-1"]:
     """The sum of d^h / h over the kept roots, for h = 1..T-1."""
     count = likelihood.periods - 1
-    time, space_time, spatial = _lags(params)
+    time, space_time, spatial = lags_of(params)
 
     def powers(root: Array) -> Array:
         return jnp.cumprod(jnp.full(count, root))
@@ -153,13 +153,8 @@ def _power_traces(likelihood: WithinLikelihood, params: Params) -> Float[Array, 
     return traces / np.arange(1, count + 1)
 
 
-def _lags(params: Params) -> tuple[Array, ...]:
-    return tuple(jnp.asarray(params.get(role, 0.0), dtype=jnp.float64) for role in LAGS)
-
-
 def _roots(params: Params, eigenvalues: Array) -> Array:
-    time, space_time, spatial = _lags(params)
-    return (time + space_time * eigenvalues) / (1 - spatial * eigenvalues)
+    return process_roots(*lags_of(params), eigenvalues)
 
 
 def _uses_weights(likelihood: WithinLikelihood) -> bool:

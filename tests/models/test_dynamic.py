@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -248,7 +250,7 @@ class TestStability:
         ],
     )
     def test_regime_roots_and_test(self, lags, regime):
-        result = jsp.fit(jsp.Dynamic(), lagged_panel(*lags))
+        result = jsp.fit(jsp.Dynamic(), lagged_panel(*lags, seed=1))
         found, (g, r, lag) = (
             result.stability(),
             result.params[["time_lag", "space_time_lag", "spatial_lag"]],
@@ -284,6 +286,7 @@ class TestStability:
             form.deviations, result.panel.y @ (np.eye(UNITS) - w).T
         )
         assert "Cointegration rank" in form.summary()
+        assert pickle.loads(pickle.dumps(form)).summary() == form.summary()
 
     def test_other_fits_are_refused(self, stable):
         with pytest.raises(ValueError, match="this one is stable"):
@@ -327,3 +330,14 @@ def test_table_8(approach):
     model = jsp.Dynamic(effects="twoways", approach=approach)
     result = jsp.fit(model, reference.panel_of("cigar", formula))
     np.testing.assert_allclose(result.params[:-1], TABLE_8[approach], atol=0.003)
+
+
+@pytest.mark.parametrize("correction", ["analytic", "score"])
+def test_weakly_identified_lags_on_complete_blocks(correction):
+    # The range of the spatial lag is (-14, 1), and the likelihood is nearly flat.
+    blocks = scipy.linalg.block_diag(*(1 - np.eye(size) for size in (15, 20, 25)))
+    panel = spatial_panel(jsp.Weights(blocks).row_standardize(), seed=10)
+    result = jsp.fit(jsp.Dynamic(approach="difference", correction=correction), panel)
+    assert result.converged
+    assert result.params["space_time_lag"] < -3
+    assert (result.std_errors > 0).all()

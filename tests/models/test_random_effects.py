@@ -210,3 +210,15 @@ def test_within_and_between_parts(panel, structure):
     np.testing.assert_allclose(
         dense.differences(loglik, between.estimate.params), 0, atol=1e-6
     )
+
+
+def test_small_effects_that_are_strongly_correlated_are_found():
+    blank = blank_panel(asymmetric_weights(), seed=29)
+    noise = np.random.default_rng([29, 1]).standard_normal(blank.y.shape)
+    panel = blank.replace(y=blank.x.sum(axis=2) + noise)
+    result = jsp.fit(
+        jsp.RandomEffects(lag=False, error=True, structure="general"), panel
+    )
+    # Without effects the likelihood has a second maximum, which is the pooled fit's.
+    pooled = jsp.fit(jsp.FixedEffects(lag=False, error=True, effects="none"), panel)
+    assert result.loglik > pooled.loglik + 1
