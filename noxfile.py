@@ -15,7 +15,9 @@ def check(session: nox.Session) -> None:
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("mypy")
-    session.run("pytest", "-n", "auto", "--maxprocesses=4", *session.posargs)
+    session.run(
+        "pytest", "-n", "auto", "--maxprocesses=4", "--dist=worksteal", *session.posargs
+    )
 
 
 @nox.session

@@ -43,8 +43,8 @@ def test_every_kind_of_matrix_becomes_float64(convert):
         FRAME.reset_index(drop=True),
         FRAME.set_axis(range(3), axis=1),
         FRAME[["a", "b", "c"]].reset_index(),
-        pl.from_pandas(FRAME),
-        pl.from_pandas(FRAME.reset_index()),
+        pl.DataFrame(FRAME.to_dict("list")),
+        pl.DataFrame(FRAME.reset_index().to_dict("list")),
     ],
 )
 def test_frames_are_read_by_label(frame):
