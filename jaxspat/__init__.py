@@ -27,7 +27,7 @@ from jaxspat._storage import _restore  # noqa: F401 (pickles name it)
 from jaxspat._weights.weights import Weights, logdet
 
 if TYPE_CHECKING:
-    from jaxspat import datasets
+    from jaxspat import datasets, diagnostics, nonstationary, plots
 
 __version__ = "0.1.0"
 
@@ -54,11 +54,14 @@ __all__ = [
     "bootstrap",
     "compare",
     "datasets",
+    "diagnostics",
     "enable_compilation_cache",
     "estimate",
     "fit",
     "logdet",
     "monte_carlo",
+    "nonstationary",
+    "plots",
 ]
 
 # Loaded on first use, to keep the import short.

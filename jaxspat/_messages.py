@@ -1,5 +1,6 @@
 """Warning classes, and the phrases that error messages share."""
 
+import numbers
 from collections.abc import Collection, Sequence
 from itertools import islice
 from typing import Any
@@ -12,7 +13,7 @@ class FitWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """Data were left out or changed at the caller's request: the message says which."""
+    """Data were left out or changed on request, or read on an assumption."""
 
 
 def listing(items: Collection[Any], limit: int = 5) -> str:
@@ -30,3 +31,11 @@ def check_option(name: str, value: Any, choices: Sequence[Any]) -> None:
         raise ValueError(
             f"{name} must be one of {listing(choices, len(choices))}, not {value!r}."
         )
+
+
+def check_count(name: str, value: Any, least: int, most: int | None = None) -> None:
+    """Raise unless `value` is a whole number in this range."""
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or value < least or (most is not None and value > most):
+        reach = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {reach}, not {value!r}.")

@@ -17,6 +17,7 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
 # Taylor series, long enough for double precision on [-pi/2, pi/2].
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
+_LEAST_COSINE = 2.0**-53
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 
 
@@ -32,7 +33,8 @@ def normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
     half_angle = np.pi * (_uniform(random_bits(key, counters + pairs)) - 0.5)
     # XLA computes a quotient once, where it would repeat a product for each use.
     square = half_angle**2
-    tangent = half_angle * _series(_SINE, square) / _series(_COSINE, square)
+    cosine = jnp.maximum(_series(_COSINE, square), _LEAST_COSINE)
+    tangent = half_angle * _series(_SINE, square) / cosine
     scale = radius / (1 + tangent**2)
     values = jnp.concatenate([scale * (1 - tangent**2), 2 * scale * tangent])
     return values[:count].reshape(shape)

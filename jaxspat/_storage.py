@@ -22,8 +22,10 @@ VERSION = 1
 # Every other kind is a name that the package exports. Kinds stay; their homes may move.
 _HOMES = {
     "Between": "_models.between",
+    "CointegratingRegression": "nonstationary",
     "CointegrationTest": "nonstationary",
-    "ErrorCorrection": "_results.stability",
+    "ErrorCorrection": "nonstationary",
+    "ErrorCorrectionForm": "_results.error_correction",
     "Recipe": "_panel.recipe",
     "SimulatedTest": "nonstationary",
     "Stability": "_results.stability",

@@ -37,6 +37,6 @@ def test_code_runs(page, tmp_path, monkeypatch):
 
 def test_the_reference_lists_every_public_name():
     listed = re.findall(
-        r"^::: jaxspat\.(\w+)", (ROOT / "docs/api.md").read_text(), re.M
+        r"^::: jaxspat\.([A-Za-z]\w*)", (ROOT / "docs/api.md").read_text(), re.M
     )
-    assert set(listed) == {*jsp.__all__, *jsp._SUBMODULES}
+    assert set(listed) == set(jsp.__all__)

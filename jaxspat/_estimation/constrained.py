@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxspat._estimation.newton import derivatives, newton
-from jaxspat._estimation.objective import Objective, Params, Point
+from jaxspat._estimation.objective import Altered, Objective, Point
 from jaxspat._estimation.sweep import invert
 
 Constraint = Callable[[Point], Float[Array, " q"]]
@@ -29,37 +29,21 @@ class Constrained(NamedTuple):
     converged: Bool[Array, ""]
 
 
-class _Augmented(Objective):
+class _Augmented(Altered):
     """The likelihood less a multiplier and a penalty for each equation."""
 
-    inner: Objective
     constraint: Constraint = eqx.field(static=True)
     multipliers: Float[Array, " q"]
     penalties: Float[Array, " q"]
-
-    @property
-    def nobs(self) -> int:
-        return self.inner.nobs
 
     def loglik(self, point: Point) -> Float[Array, ""]:
         gaps = self.constraint(point)
         prices = self.multipliers + self.penalties * gaps / 2
         return self.inner.loglik(point) - prices @ gaps
 
-    def params(self, point: Point) -> Params:
-        return self.inner.params(point)
-
-    def point(self, params: Params) -> Point:
-        return self.inner.point(params)
-
-    def starts(self) -> Float[Array, "starts p"]:
-        return self.inner.starts()
-
-    def box(self) -> tuple[Point, Point]:
-        return self.inner.box()
-
-    def idle(self, point: Point) -> Bool[Array, " p"]:
-        return self.inner.idle(point)
+    def concentrate(self, point: Point) -> Point:
+        # The closed forms do not hold under a constraint.
+        return point
 
 
 class _Round(NamedTuple):

@@ -63,6 +63,37 @@ class Objective(Module):
         raise NotImplementedError
 
 
+class Altered(Objective):
+    """Another objective, of which a subclass changes a part."""
+
+    inner: Objective
+
+    @property
+    def nobs(self) -> Any:
+        return self.inner.nobs
+
+    def loglik(self, point: Point) -> Float[Array, ""]:
+        return self.inner.loglik(point)
+
+    def params(self, point: Point) -> Params:
+        return self.inner.params(point)
+
+    def point(self, params: Params) -> Point:
+        return self.inner.point(params)
+
+    def starts(self) -> Float[Array, "starts p"]:
+        return self.inner.starts()
+
+    def box(self) -> tuple[Point, Point]:
+        return self.inner.box()
+
+    def concentrate(self, point: Point) -> Point:
+        return self.inner.concentrate(point)
+
+    def idle(self, point: Point) -> Bool[Array, " p"]:
+        return self.inner.idle(point)
+
+
 def inside(bounds: Float[Array, " 2"] | None) -> Float[Array, " 2"]:
     """A closed interval just inside the open range of a spatial coefficient."""
     assert bounds is not None

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -18,7 +17,7 @@ from jaxspat._models.model import Model
 from jaxspat._models.random_effects import ComponentsModel
 from jaxspat._models.transformed import TransformedLikelihood
 from jaxspat._models.transforms import Family, box_cox, invert, slope
-from jaxspat._panel.names import as_names, durbin_argument, squeezed
+from jaxspat._panel.names import argument_of, as_names, durbin_argument, squeezed
 from jaxspat._panel.panel import Panel
 from jaxspat._runtime import host_program
 
@@ -171,20 +170,24 @@ class BoxCox(ComponentsModel):
                 f"{listing(lone)} has only a Durbin term, so it has no elasticity."
             )
         positions = [columns[squeezed(term)] for term in terms]
-        is_log = [
-            re.fullmatch(r"(np\.)?log\([^()]*\)", term) is not None for term in terms
-        ]
         means = np.asarray(panel.x).mean(axis=(0, 1))[positions]
         transformed = np.isin(positions, model.transform)
-        return _Elasticity(
-            model, np.asarray(panel.y).mean(), means, transformed, np.array(is_log)
-        )
+        moves = np.array(list(map(_move_per_log, terms, means)))
+        return _Elasticity(model, np.asarray(panel.y).mean(), means, transformed, moves)
 
     def _title(self) -> str:
         title = super()._title()
         if not self.transform:
             return title
         return title.replace("(", f"(transform={list(self.transform)}, ", 1)
+
+
+def _move_per_log(term: str, mean: float) -> float:
+    """The derivative of a term in the logarithm of the variable that it measures."""
+    for function, base in (("log", math.e), ("log2", 2), ("log10", 10)):
+        if argument_of(function, term.removeprefix("np.")) is not None:
+            return 1 / math.log(base)
+    return mean
 
 
 class _Elasticity(eqx.Module):
@@ -194,13 +197,13 @@ class _Elasticity(eqx.Module):
     response: Any
     means: Any
     transformed: Any
-    is_log: Any
+    moves: Any
 
     def __call__(self, params: Params) -> Array:
         family, power = self.model._family, self.model._power(params)
         safe = jnp.where(self.transformed, self.means, self.response)
         regressors = jnp.where(self.transformed, slope(family, safe, power), 1.0)
-        regressors *= jnp.where(self.is_log, 1.0, self.means)
+        regressors *= self.moves
         return regressors / (slope(family, self.response, power) * self.response)
 
 

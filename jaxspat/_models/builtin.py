@@ -9,16 +9,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxspat._estimation.estimate import COVARIANCES, Estimate
 from jaxspat._estimation.objective import Objective, Params
-from jaxspat._messages import check_option, listing
+from jaxspat._messages import check_count, check_option, listing
 from jaxspat._models.model import Model
 from jaxspat._normals import normals
 from jaxspat._panel.panel import WEIGHTS_OF_ROLE, Panel
 from jaxspat._runtime import require_x64
-from jaxspat._weights.operators import Needs
+from jaxspat._weights.matching import match
+from jaxspat._weights.operators import PRODUCTS_ONLY, Needs
 
 Sampler = Callable[[PRNGKeyArray, tuple[int, ...]], Array]
 
@@ -117,18 +119,22 @@ class BuiltinModel(Model):
             panel: The regressors and weights.
             errors: A function of a key and a shape that draws the innovations, with
                 mean zero and variance one. By default they are normal.
-            unit_effects: Values of shape `(n,)`, or one for all. By default fixed
-                effects are standard normal and random ones follow the model.
+            unit_effects: Values of shape `(n,)`, a Series by unit, or one for all. By
+                default fixed effects are standard normal and random ones follow the
+                model.
             time_effects: The same for periods, of shape `(T,)`.
             burn_in: For a dynamic model, how many periods to run from zero before the
                 first one kept; their regressors mirror the panel's. With 0, the
                 process starts from the panel's own first period, which is kept.
         """
-        if not isinstance(burn_in, int | np.integer) or burn_in < 0:
-            raise ValueError(f"burn_in must be a whole number from 0, not {burn_in!r}.")
-        needs = Needs(logdet=False, dense=self._simulates_densely())
-        model, prepared = self._bound_to(panel, needs)
+        check_count("burn_in", burn_in, 0)
+        model, prepared = self._bound_to(panel, PRODUCTS_ONLY)
         periods, n = panel.y.shape
+        if isinstance(unit_effects, pd.Series):
+            unit_effects = _by_label("unit", unit_effects, panel._unit_index)
+        if isinstance(time_effects, pd.Series):
+            last = panel._period_index[int(len(time_effects) == periods - 1) :]
+            time_effects = _by_label("time", time_effects, last)
         scenario = Scenario(
             errors,
             _effects("unit_effects", unit_effects, (n,)),
@@ -155,9 +161,6 @@ class BuiltinModel(Model):
         self, key: PRNGKeyArray, params: Params, panel: Panel, scenario: Scenario
     ) -> Float[Array, "T n"]:
         """A new response for a prepared panel."""
-
-    def _simulates_densely(self) -> bool:
-        return False
 
     def _slope_count(self, panel: Panel) -> int:
         return panel.x.shape[-1] + (self._has_intercept() and panel._intercept)
@@ -209,6 +212,16 @@ class BuiltinModel(Model):
                     f"not {checked[name].shape}."
                 )
         return checked
+
+
+def _by_label(kind: str, effects: pd.Series, labels: pd.Index) -> np.ndarray:
+    positions = match(labels, effects.index)
+    if (absent := positions < 0).any():
+        raise ValueError(
+            f"{kind}_effects has no value for {listing(labels[absent])}. Add it, or "
+            "pass an array in the panel's order."
+        )
+    return effects.to_numpy()[positions]
 
 
 def _effects(name: str, values: Any, lengths: tuple[int, ...]) -> Any:

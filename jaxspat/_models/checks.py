@@ -36,7 +36,7 @@ def check_no_gap(panel: Panel, what: str) -> None:
 
 
 def check_constant_weights(
-    panel: Panel, attribute: str, what: str, remedy: str
+    panel: Panel, attribute: str, what: str, remedy: str = "Pass one Weights."
 ) -> None:
     weights = getattr(panel, attribute)
     if isinstance(weights, WeightsByPeriod) or getattr(

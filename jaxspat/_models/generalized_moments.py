@@ -76,7 +76,7 @@ class GeneralizedMoments(BuiltinModel):
         return self.effects == "random"
 
     @property
-    def _process(self) -> BuiltinModel:
+    def _process(self) -> FixedEffects | RandomEffects:
         """The likelihood model of the same process."""
         if self._is_random:
             return RandomEffects(self.lag, self.error, "kkp")

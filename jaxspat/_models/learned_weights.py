@@ -1,6 +1,7 @@
 """Weights that are estimated together with a model's other parameters."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -180,17 +181,19 @@ class LearnedWeights(Model):
 
     def _fitted_panel(self, params: Params, panel: Panel) -> Panel:
         wanted = {name: params[name] for name in self._module_params()}
-        weights, x = Weights(_matrix(self, wanted), panel.units), np.array(panel.x)
-        if weights.n != x.shape[1]:
-            raise ValueError(f"The module gives {weights.n} units, not {x.shape[1]}.")
+        matrix, x = _matrix(self, wanted), np.array(panel.x)
+        if matrix.shape != (x.shape[1],) * 2:
+            raise ValueError(
+                f"The module gives weights of shape {matrix.shape}, and the panel has "
+                f"{x.shape[1]} units. Check its inputs."
+            )
+        weights = Weights(matrix, panel.units)
         for column, source in self._resolved(panel)._durbin:
             x[..., column] = weights.lag(x[..., source])
         return panel.replace(x=x, weights=weights)
 
     def _check_structure(self, panel: Panel) -> None:
-        checks.check_constant_weights(
-            panel, "weights", "LearnedWeights", "Pass one Weights."
-        )
+        checks.check_constant_weights(panel, "weights", "LearnedWeights")
         checks.check_dense_size(
             panel, "LearnedWeights", "fixed weights", DENSE_COMPONENTS_LIMIT
         )
@@ -232,10 +235,13 @@ class LearnedWeights(Model):
     def _original_scale(self, params: Params, values: Array) -> Array:
         return self.model._original_scale(params, values)
 
+    def _elasticity(self, panel: Panel, terms: Sequence[str]) -> Any:
+        return self.model._elasticity(panel, terms)
+
     def _lowest_response(self) -> float:
         return self.model._lowest_response()
 
-    def _nobs(self, panel: Panel) -> int:
+    def _nobs(self, panel: Panel) -> int | None:
         return self.model._nobs(self._fitted_panel(self._module_params(), panel))
 
     def _profiled_count(self, panel: Panel) -> int:

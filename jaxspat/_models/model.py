@@ -168,8 +168,9 @@ class Model(eqx.Module):
     def _decompose(self, params: Params, panel: Panel) -> Decomposition:
         return Decomposition(structural_residuals(params, panel))
 
-    def _nobs(self, panel: Panel) -> int:
-        return panel.y.size
+    def _nobs(self, panel: Panel) -> int | None:
+        """The observations that the likelihood counts; None if `params` must say."""
+        return None
 
     def _profiled_count(self, panel: Panel) -> int:
         """How many coefficients the likelihood maximises over outside `params`."""
@@ -217,6 +218,12 @@ def regression(params: Params, panel: Panel) -> Float[Array, "T n"]:
 
 def is_dynamic(params: Params) -> bool:
     return "time_lag" in params or "space_time_lag" in params
+
+
+def lags_of(params: Params) -> tuple[Any, Any, Any]:
+    """The time, space-time and spatial lags; zero where `params` has none."""
+    time, space_time, spatial = (params.get(role, np.float64(0)) for role in ROLES[:3])
+    return time, space_time, spatial
 
 
 def structural_residuals(params: Params, panel: Panel) -> Float[Array, "periods n"]:

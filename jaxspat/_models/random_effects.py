@@ -87,9 +87,10 @@ class ComponentsModel(BuiltinModel):
         checks.check_periods(
             panel, 2 + ("time_lag" in roles or "serial_error" in roles), name
         )
-        for role in WEIGHTS_OF_ROLE.keys() & roles:
+        attributes = {WEIGHTS_OF_ROLE[role] for role in WEIGHTS_OF_ROLE.keys() & roles}
+        for attribute in attributes | ({"weights"} if "time_lag" in roles else set()):
             remedy = "Pass one Weights, or use FixedEffects."
-            checks.check_constant_weights(panel, WEIGHTS_OF_ROLE[role], name, remedy)
+            checks.check_constant_weights(panel, attribute, name, remedy)
         if not self._shares_filter():
             checks.check_dense_size(
                 panel,

@@ -140,9 +140,8 @@ class ShortDynamic(BuiltinModel):
 
     def _check_structure(self, panel: Panel) -> None:
         checks.check_periods(panel, 3, "ShortDynamic")
-        checks.check_constant_weights(
-            panel, "error_weights", "ShortDynamic", "Pass one Weights as error_weights."
-        )
+        for attribute in ("weights", "error_weights"):
+            checks.check_constant_weights(panel, attribute, "ShortDynamic")
         checks.check_dense_size(
             panel,
             "ShortDynamic",

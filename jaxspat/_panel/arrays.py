@@ -118,8 +118,10 @@ def align_weights(
                 f"{name} has {matrix.n} units, but y, of shape (periods, units) = "
                 f"{shape}, has {n}."
             )
-        if None in (matrix._labels, order._labels) or matrix._labels == order._labels:
+        if order._labels is None or matrix._labels == order._labels:
             return matrix
+        if matrix._labels is None:
+            return matrix._relabelled(order._labels)
         return matrix.subset(order._index)
 
     def optional(name: str, matrix: Any) -> Weights | None:

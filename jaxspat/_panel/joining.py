@@ -35,6 +35,17 @@ def join_periods(
     """`join` for one Weights, or for each period's entry in a mapping."""
     if not isinstance(weights, Mapping):
         return join("weights", weights, units, dropped)
+    matrices = of_periods(weights, periods)
+    joined: dict[int, Weights] = {}
+    for period, matrix in zip(periods.tolist(), matrices, strict=True):
+        if id(matrix) not in joined:
+            name = f"weights of period {period!r}"
+            joined[id(matrix)] = join(name, matrix, units, dropped)
+    return WeightsByPeriod(joined[id(matrix)] for matrix in matrices)
+
+
+def of_periods(weights: Mapping[Any, Any], periods: pd.Index) -> list[Any]:
+    """The entry for each of `periods`."""
     keys = pd.Index(list(weights), tupleize_cols=False)
     positions = match(periods, keys)
     if (absent := positions < 0).any():
@@ -43,12 +54,7 @@ def join_periods(
             f"they have {period_listing(keys)}. Give one for each period of the data."
         )
     matrices = list(weights.values())
-    joined: dict[int, Weights] = {}
-    for period, position in zip(periods.tolist(), positions, strict=True):
-        if id(matrix := matrices[position]) not in joined:
-            name = f"weights of period {period!r}"
-            joined[id(matrix)] = join(name, matrix, units, dropped)
-    return WeightsByPeriod(joined[id(matrices[position])] for position in positions)
+    return [matrices[position] for position in positions]
 
 
 def join(name: str, weights: Any, units: pd.Index, dropped: pd.Index) -> Weights:

@@ -17,10 +17,16 @@ def squeezed(name: str) -> str:
 
 def durbin_argument(name: str) -> str | None:
     """`a` for the name `W(a)`; None for any other."""
-    if not (name.startswith("W(") and name.endswith(")")):
+    return argument_of("W", name)
+
+
+def argument_of(function: str, name: str) -> str | None:
+    """`a` if the whole of `name` is the call `function(a)`; otherwise None."""
+    if not (name.startswith(f"{function}(") and name.endswith(")")):
         return None
-    depths = accumulate((c == "(") - (c == ")") for c in name[1:-1])
-    return name[2:-1] if min(depths) > 0 else None
+    call = name[len(function) : -1]
+    depths = accumulate((c == "(") - (c == ")") for c in call)
+    return call[1:] if min(depths) > 0 else None
 
 
 def durbin_sources(names: Sequence[str]) -> dict[int, int | None]:

@@ -187,6 +187,10 @@ class Panel:
         changes = {"_y": new_y, "_x": new_x}
         if weights is not None:
             order = self._each_weights("weights")[0]
+            if isinstance(weights, Mapping) and self._description.periods is not None:
+                from jaxspat._panel.joining import of_periods
+
+                weights = of_periods(weights, self._period_index)
             changes["_weights"] = align_weights(new_y.shape, weights, order=order)[0]
         return self._updated(**changes)
 
@@ -246,6 +250,12 @@ class Panel:
         labels = self._description.periods
         index = pd.RangeIndex(len(self._y)) if labels is None else labels.index
         return index.rename(self._description.time_name)
+
+    def _long(self, values: Any) -> pd.Series:
+        """Values for the last periods, `(periods, n)`, by unit and period."""
+        periods = self._period_index[-len(values) :]
+        index = pd.MultiIndex.from_product([self._unit_index, periods])
+        return pd.Series(np.asarray(values).T.flatten(), index)
 
     def _each_weights(self, attribute: str) -> tuple[Weights, ...]:
         """The matrices behind `attribute`: one, or one for each period."""

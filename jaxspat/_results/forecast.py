@@ -7,7 +7,8 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxspat._estimation.objective import Params
-from jaxspat._models import process
+from jaxspat._messages import check_count
+from jaxspat._models import checks, process
 from jaxspat._models.model import Model, is_dynamic, regression
 from jaxspat._panel.panel import Panel
 from jaxspat._panel.periods import period_listing
@@ -21,7 +22,6 @@ from jaxspat._results.new_data import (
     place,
 )
 from jaxspat._results.prediction import (
-    by_unit_and_period,
     effects,
     linear_response,
     original_scale,
@@ -46,6 +46,7 @@ def forecast(
             f"A forecast needs a time lag and sigma2, and {result.model._title()} "
             "lacks one. Use predict for new periods, or fit a model such as Dynamic()."
         )
+    checks.check_constant_weights(result.panel, "weights", "A forecast")
     critical_value(level)
     future = _future(result, data, steps)
     periods = PeriodEffects.of(result, future._period_index, time_effects)
@@ -80,7 +81,7 @@ def forecast(
         "lower": np.where(np.isnan(lower), model._lowest_response(), lower),
         "upper": np.where(np.isnan(upper), np.inf, upper),
     }
-    return pd.DataFrame({k: by_unit_and_period(future, v) for k, v in columns.items()})
+    return pd.DataFrame({k: future._long(v) for k, v in columns.items()})
 
 
 def _future(result: "Result", data: Any, steps: Any) -> Panel:
@@ -93,12 +94,7 @@ def _future(result: "Result", data: Any, steps: Any) -> Panel:
         )
     future = NewData.of(result, data).panel
     if data is None:
-        if (
-            isinstance(steps, bool)
-            or not isinstance(steps, int | np.integer)
-            or steps < 1
-        ):
-            raise ValueError(f"steps must be a whole number from 1, not {steps!r}.")
+        check_count("steps", steps, 1)
         y, x = (np.repeat(part[-1:], steps, axis=0) for part in (sample.y, sample.x))
         return in_periods(sample, following(sample, int(steps)), _y=y, _x=x)
     if future._description.periods is None:

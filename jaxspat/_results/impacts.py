@@ -16,14 +16,14 @@ from jaxtyping import Array, Float
 
 from jaxspat._estimation.objective import Params
 from jaxspat._messages import listing
-from jaxspat._models import process
-from jaxspat._models.model import Model, is_dynamic
+from jaxspat._models import checks, process
+from jaxspat._models.model import Model, is_dynamic, lags_of
 from jaxspat._panel.names import durbin_argument, durbin_sources, squeezed
 from jaxspat._panel.panel import Panel
 from jaxspat._results.inference import delta_covariance, inference_table, linearise
 from jaxspat._results.stability import require_stable
 from jaxspat._runtime import host_program
-from jaxspat._weights.operators import Needs
+from jaxspat._weights.operators import Needs, process_roots
 
 if TYPE_CHECKING:
     from jaxspat._results.result import Result
@@ -59,15 +59,12 @@ def multipliers(
     The last axis holds the horizons 0..h, or the periods if W changes by period.
     """
     weights = panel.weights._operator()
-    time, space_time, spatial = (
-        jnp.asarray(params.get(role, 0.0), dtype=jnp.float64)
-        for role in ("time_lag", "space_time_lag", "spatial_lag")
-    )
+    time, space_time, spatial = lags_of(params)
     sums = weights.row_sums()
     pushes = jnp.stack([jnp.ones_like(sums), sums])
     if isinstance(horizon, int):
         nodes, masses = weights.spectrum()
-        roots = (time + space_time * nodes) / (1 - spatial * nodes)
+        roots = process_roots(time, space_time, spatial, nodes)
         steps = jnp.vstack([1 / (1 - spatial * nodes), jnp.tile(roots, (horizon, 1))])
         responses = jnp.cumprod(steps, axis=0)
         direct = (jnp.stack([masses, masses * nodes]) @ responses.T).real / weights.size
@@ -120,22 +117,12 @@ def impact_table(
     model, panel, params = result.model, result.panel, result._estimate.params
     horizon = _checked_horizon(result, horizon)
     terms = _checked_terms(result)
-    if isinstance(horizon, int):
-        mix = (
-            np.tril(np.ones((horizon + 1,) * 2)) if cumulative else np.eye(horizon + 1)
-        )
-        mix = mix if every_horizon else mix[-1:]
-        _period_shares(panel, period)
-    else:
-        mix = _period_shares(panel, period)[None]
-    spatial = float(params.get("spatial_lag", 0.0))
+    mix = mixes(panel, horizon, period, cumulative)
+    mix = mix if every_horizon else mix[-1:]
+    time, space_time, spatial = lags_of(params)
     if horizon == "long":
-        spatial += float(params.get("space_time_lag", 0.0))
-        spatial /= 1 - float(params.get("time_lag", 0.0))
-    unit_rows = result._fitted_panel is panel and all(
-        np.abs(weights.lag(np.ones(weights.n)) - 1).max() < 1e-13
-        for weights in panel._each_weights("weights")
-    )
+        spatial = (spatial + space_time) / (1 - time)
+    unit_rows = result._fitted_panel is panel and has_unit_rows(panel)
     values, jacobian = _linearised(
         result._resolved_model,
         params,
@@ -159,6 +146,32 @@ def impact_table(
     return inference_table(values, errors, index, level)
 
 
+def check_slopes(slopes: tuple[str, ...], panel: Panel) -> None:
+    regressors = set(slopes) - {"Intercept"}
+    if not regressors or not regressors <= set(panel.names):
+        raise ValueError(
+            'Impacts need regressors, and a parameter "beta" with a slope for each.'
+        )
+
+
+def has_unit_rows(panel: Panel) -> bool:
+    return all(
+        weights._is_known and np.abs(weights.lag(np.ones(weights.n)) - 1).max() < 1e-13
+        for weights in panel._each_weights("weights")
+    )
+
+
+def mixes(
+    panel: Panel, horizon: str | int, period: Hashable | None, cumulative: bool
+) -> np.ndarray:
+    """How much each of the `multipliers` counts: one row, or one for each of 0..h."""
+    shares = _period_shares(panel, period)
+    if not isinstance(horizon, int):
+        return shares[None]
+    checks.check_constant_weights(panel, "weights", "An impact at a horizon")
+    return np.tri(horizon + 1) if cumulative else np.eye(horizon + 1)
+
+
 def _checked_horizon(result: "Result", horizon: Any) -> str | int:
     is_count = isinstance(horizon, int | np.integer) and not isinstance(horizon, bool)
     if not (horizon >= 0 if is_count else horizon in ("short", "long")):
@@ -180,13 +193,7 @@ def _checked_horizon(result: "Result", horizon: Any) -> str | int:
 
 def _checked_terms(result: "Result") -> Terms:
     slopes, panel = result._layout.slopes, result.panel
-    if not set(slopes) - {"Intercept"} or not set(slopes) <= {
-        "Intercept",
-        *panel.names,
-    }:
-        raise ValueError(
-            'Impacts need regressors, and a parameter "beta" with a slope for each.'
-        )
+    check_slopes(slopes, panel)
     for j, source in durbin_sources(panel.names).items():
         name = panel.names[j]
         if source is not None and result._fitted_panel is panel:

@@ -43,8 +43,12 @@ def predict(
     check_option("predictor", predictor, PREDICTORS)
     model, params, sample = result._resolved_model, result._params, result.panel
     new = NewData.of(result, data, weights)
-    if new.panel._description.periods is None and new.panel.y.shape == sample.y.shape:
-        new = new._replace(panel=in_periods(new.panel, sample._period_index))
+    if new.panel._description.periods is None:
+        count = len(new.panel.y)
+        labels = (
+            sample._period_index if count == len(sample.y) else following(sample, count)
+        )
+        new = new._replace(panel=in_periods(new.panel, labels))
     if predictor == "given_neighbours" and not new.has_response:
         raise ValueError(
             'predictor="given_neighbours" needs the response, '
@@ -64,7 +68,7 @@ def predict(
         mean = _given_neighbours(params, panel, response, mean)
     values = original_scale(model, params, trend if predictor == "trend" else mean)[0]
     require_finite(values, panel, "no value of the response corresponds to it")
-    return by_unit_and_period(panel, values).rename(predictor)
+    return panel._long(values).rename(predictor)
 
 
 def effects(parts: Decomposition, periods: PeriodEffects) -> Float[Array, "periods n"]:
@@ -87,13 +91,6 @@ def original_scale(model: Model, params: Params, values: Array) -> tuple[Array, 
     return jax.jvp(
         lambda v: model._original_scale(params, v), (values,), (jnp.ones_like(values),)
     )
-
-
-def by_unit_and_period(panel: Panel, values: Any) -> pd.Series:
-    """Values for the panel's last periods, `(periods, n)`, as a long Series."""
-    periods = panel._period_index[-len(values) :]
-    index = pd.MultiIndex.from_product([panel._unit_index, periods])
-    return pd.Series(np.asarray(values).T.flatten(), index)
 
 
 def require_finite(values: np.ndarray, panel: Panel, cause: str) -> None:

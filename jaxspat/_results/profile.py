@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxspat._estimation.maximise import maximise
-from jaxspat._estimation.objective import Objective, Params, Point
+from jaxspat._estimation.objective import Altered, Params, Point
 from jaxspat._messages import listing
 from jaxspat._models.model import Model
 from jaxspat._models.regression import LAGS
@@ -72,38 +72,15 @@ def _grid(result: "Result", parameter: str, values: Any) -> np.ndarray:
     return grid
 
 
-class _Held(Objective):
+class _Held(Altered):
     """An objective with one coordinate confined to a value."""
 
-    inner: Objective
     is_held: Bool[Array, " p"]
     value: Array
-
-    @property
-    def nobs(self) -> Any:
-        return self.inner.nobs
-
-    def loglik(self, point: Point) -> Float[Array, ""]:
-        return self.inner.loglik(point)
-
-    def params(self, point: Point) -> Params:
-        return self.inner.params(point)
-
-    def point(self, params: Params) -> Point:
-        return self.inner.point(params)
-
-    def starts(self) -> Float[Array, "starts p"]:
-        return self.inner.starts()
 
     def box(self) -> tuple[Point, Point]:
         low, high = (jnp.where(self.is_held, self.value, e) for e in self.inner.box())
         return low, high
-
-    def concentrate(self, point: Point) -> Point:
-        return self.inner.concentrate(point)
-
-    def idle(self, point: Point) -> Bool[Array, " p"]:
-        return self.inner.idle(point)
 
 
 @host_program

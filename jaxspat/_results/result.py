@@ -15,13 +15,14 @@ from jaxspat._messages import listing
 from jaxspat._models.model import Decomposition, Model, is_dynamic
 from jaxspat._panel.panel import Panel
 from jaxspat._results.coefficients import Coefficients
+from jaxspat._results.error_correction import ErrorCorrectionForm
 from jaxspat._results.forecast import forecast
 from jaxspat._results.impacts import impact_table
 from jaxspat._results.influence import influence
 from jaxspat._results.naming import Layout
 from jaxspat._results.parts import within_between
-from jaxspat._results.prediction import by_unit_and_period, predict
-from jaxspat._results.stability import ErrorCorrection, Stability, explosion, stability
+from jaxspat._results.prediction import predict
+from jaxspat._results.stability import Stability, explosion, stability
 from jaxspat._results.summary import Summary
 from jaxspat._runtime import host_program
 from jaxspat._storage import stored
@@ -72,7 +73,8 @@ class Result(Coefficients):
     @property
     def nobs(self) -> int:
         """The number of observations that the likelihood counts."""
-        return self._model._nobs(self._panel)
+        counted = self._model._nobs(self._panel)
+        return counted or self._panel.y[int(is_dynamic(self._params)) :].size
 
     @property
     def aic(self) -> float:
@@ -225,9 +227,9 @@ class Result(Coefficients):
         """A dynamic fit's roots, its regime, and the test that its lags sum to one."""
         return stability(self)
 
-    def error_correction(self) -> ErrorCorrection:
+    def error_correction(self) -> ErrorCorrectionForm:
         """A spatially cointegrated fit, in error correction form."""
-        return ErrorCorrection(self)
+        return ErrorCorrectionForm(self)
 
     def influence(self, regressor: str | None = None) -> pd.DataFrame:
         """The derivative of each estimate with respect to each observation.
@@ -322,7 +324,7 @@ class Result(Coefficients):
 
     def _long(self, values: Any, name: str) -> pd.Series:
         """Values for the last periods, `(periods, n)`, by unit and period."""
-        return by_unit_and_period(self._panel, values).rename(name)
+        return self._panel._long(values).rename(name)
 
 
 @host_program

@@ -1,21 +1,18 @@
-"""The roots of a dynamic fit, its regime, and its error correction form."""
+"""The roots of a dynamic fit, and its regime."""
 
 import dataclasses
 import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from jaxspat._estimation.objective import Params
 from jaxspat._messages import FitWarning
-from jaxspat._models.model import is_dynamic
+from jaxspat._models import checks
+from jaxspat._models.model import is_dynamic, lags_of
 from jaxspat._models.regression import LAGS
-from jaxspat._results.coefficients import Coefficients
 from jaxspat._results.inference import HypothesisTest, delta_covariance, wald_test
-from jaxspat._results.naming import Layout
-from jaxspat._results.summary import Summary
 from jaxspat._storage import stored
+from jaxspat._weights.operators import process_roots
 
 if TYPE_CHECKING:
     from jaxspat._results.result import Result
@@ -70,17 +67,15 @@ class _Lags:
                 f"{result.model._title()} has no time lag, so it has no dynamics to "
                 "describe. Fit a dynamic model, such as Dynamic()."
             )
+        checks.check_constant_weights(result.panel, "weights", "A test of stability")
         self.present = [role for role in LAGS if role in params]
-        self.values = np.array([float(params.get(role, 0.0)) for role in LAGS])
+        self.values = np.array(lags_of(params))
         self.cov = delta_covariance(result._layout.picks(LAGS), result._cov)
         self.is_spatial = self.present != ["time_lag"]
         weights = result._fitted_panel.weights
         n = result.panel.y.shape[1]
         self.eigenvalues = weights._host.eigenvalues if self.is_spatial else np.zeros(n)
-        time, space_time, spatial = self.values
-        self.roots = (time + space_time * self.eigenvalues) / (
-            1 - spatial * self.eigenvalues
-        )
+        self.roots = process_roots(*lags_of(params), self.eigenvalues)
 
     def test(
         self, name: str, rows: list[list[float]], targets: list[float]
@@ -132,6 +127,8 @@ def stability(result: "Result") -> Stability:
 
 def explosion(result: "Result") -> list[str]:
     """The warning for an explosive fit, unless its approach removed those roots."""
+    if len(result.panel._each_weights("weights")) > 1:
+        return []
     lags = _Lags(result)
     sizes = np.abs(lags.roots)
     is_differenced = getattr(result.model, "approach", None) == "difference"
@@ -166,71 +163,3 @@ def require_stable(result: "Result") -> None:
             FitWarning,
             stacklevel=5,
         )
-
-
-class ErrorCorrection(Coefficients):
-    r"""A spatially cointegrated fit, in error correction form.
-
-    $$\Delta y_t = \lambda W \Delta y_t + a (I - W) y_{t-1} + X_t \beta + c + v_t$$
-
-    The `adjustment` a is `time_lag` - 1 (Lee and Yu, 2010, section 3.2). The estimates
-    are the fit's own: the restriction that its lags sum to one is not imposed.
-    """
-
-    def __init__(self, result: "Result") -> None:
-        found = stability(result)
-        if found.regime != "spatially cointegrated":
-            raise ValueError(
-                "The error correction form needs a spatially cointegrated fit, and "
-                f"this one is {found.regime}. {found.test}."
-            )
-        self._result, self._panel, self._test = result, result._fitted_panel, found.test
-        if self._panel.weights._unequal_rows.any():
-            raise ValueError(
-                "The error correction form needs rows of W that sum to one."
-            )
-        fitted = result._params
-        params: Params = {
-            key: fitted[key] for key in ("beta", "spatial_lag") if key in fitted
-        }
-        params["adjustment"] = np.float64(fitted.get("time_lag", 0.0) - 1)
-        layout = Layout.of(result.model, result.panel, params)
-        sources = [
-            "time_lag" if name == "adjustment" else name for name in layout.names
-        ]
-        picks = result._layout.picks(sources)[np.argsort(layout.order)]
-        super().__init__(layout, params, delta_covariance(picks, result._cov))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return stored("ErrorCorrection", result=self._result)
-
-    @property
-    def rank(self) -> int:
-        """The cointegration rank: n less the number of W's unit eigenvalues."""
-        return self._panel.weights.n - self._panel.weights._host.block_count
-
-    @property
-    def deviations(self) -> pd.DataFrame:
-        """The stationary series (I - W) y, with a row a period and a column a unit."""
-        panel = self._panel
-        values = np.asarray(panel.y) - panel.weights.lag(np.asarray(panel.y))
-        return pd.DataFrame(values, panel._period_index, panel._unit_index)
-
-    def matrix(self) -> pd.DataFrame:
-        """a (I - spatial_lag W)^-1 (I - W), which takes y to its expected change."""
-        weights, index = self._panel.weights._dense.matrix, self._panel._unit_index
-        identity = np.eye(len(weights))
-        spatial = identity - self._params.get("spatial_lag", 0.0) * weights
-        values = self._params["adjustment"] * np.linalg.solve(
-            spatial, identity - weights
-        )
-        return pd.DataFrame(values, index, index)
-
-    def summary(self) -> Summary:
-        """A table of the estimates: text to print, which a notebook shows as HTML."""
-        facts = [
-            ("Response", f"change in {self._panel._description.response}"),
-            ("Cointegration rank", str(self.rank)),
-        ]
-        title = "Spatial error correction form"
-        return Summary.of(title, facts, self.tidy(), [str(self._test)])

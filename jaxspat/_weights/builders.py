@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from jaxspat._messages import check_option, listing
+from jaxspat._messages import check_count, check_option, listing
 from jaxspat._weights.matrices import as_numbers, as_pandas, checked_labels
 
 EARTH_RADIUS_KM = 6371.0088
@@ -25,8 +25,8 @@ _STEPS = {
 def lattice(rows: int, cols: int, kind: str) -> scipy.sparse.csr_array:
     """Binary contiguity among the cells of a grid, numbered row by row."""
     check_option("kind", kind, tuple(_STEPS))
-    _check_count("rows", rows)
-    _check_count("cols", cols)
+    check_count("rows", rows, 1)
+    check_count("cols", cols, 1)
     n = int(rows) * int(cols)
     row, col = np.divmod(np.arange(n), int(cols))
     starts, ends = [], []
@@ -119,7 +119,7 @@ class Points:
         """Link each unit to the k closest others; the earlier row wins a tie."""
         from scipy.spatial import KDTree
 
-        _check_count("k", k)
+        check_count("k", k, 1)
         if k >= self.n:
             raise ValueError(
                 f"k = {k} needs more than {k} units, and there are {self.n}. Lower k."
@@ -238,11 +238,6 @@ class Points:
         lon, lat = np.radians(degrees).T
         axes = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
         return EARTH_RADIUS_KM * np.column_stack(axes)
-
-
-def _check_count(name: str, value: Any) -> None:
-    if not isinstance(value, numbers.Integral) or value is True or int(value) < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
 
 
 def _check_positive(name: str, value: Any) -> None:

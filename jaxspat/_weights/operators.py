@@ -5,7 +5,7 @@ of a `Weights`. Vectors lie along the last axis.
 """
 
 import abc
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -42,6 +42,11 @@ class Spectrum(NamedTuple):
 
     def trace(self, values: Complex[Array, " nodes"]) -> Float[Array, ""]:
         return jnp.sum(self.masses * values).real
+
+
+def process_roots(time: Any, space_time: Any, spatial: Any, eigenvalues: Any) -> Any:
+    """The roots that these eigenvalues of W give a process with these three lags."""
+    return (time + space_time * eigenvalues) / (1 - spatial * eigenvalues)
 
 
 class Operator(Module):
@@ -102,7 +107,7 @@ class Operator(Module):
     ) -> Float[Array, " count"]:
         """tr A^h, h = 1..count, for A = (I - spatial W)^-1 (time + space_time W)."""
         nodes, masses = self.spectrum()
-        roots = (time + space_time * nodes) / (1 - spatial * nodes)
+        roots = process_roots(time, space_time, spatial, nodes)
         powers = jnp.cumprod(jnp.broadcast_to(roots, (count, roots.size)), axis=0)
         return (powers @ masses).real
 

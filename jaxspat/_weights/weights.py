@@ -451,6 +451,12 @@ class Weights:
     def _with_matrix(self, matrix: Any) -> "Weights":
         return self._unchecked(matrix, self._labels, self._chosen_path)
 
+    def _relabelled(self, labels: Labels) -> "Weights":
+        """The same matrix under these labels, with all that is known of it."""
+        weights = object.__new__(Weights)
+        vars(weights).update(vars(self), _labels=labels)
+        return weights
+
     def _take(self, positions: np.ndarray) -> "Weights":
         if np.array_equal(positions, np.arange(self.n)):
             return self

@@ -19,8 +19,8 @@ from jaxspat._models.components import ComponentsLikelihood
 from jaxspat._models.fixed_effects import FixedEffects
 from jaxspat._models.random_effects import DENSE_COMPONENTS_LIMIT, RandomEffects
 from jaxspat._panel.panel import Panel
+from jaxspat._results.fit import check_fit
 from jaxspat._runtime import host_program
-from jaxspat.diagnostics._least_squares import check_panel
 from jaxspat.diagnostics._scores import Row, as_frame, is_definite, standardised
 
 # The likelihood's last coordinates, in order.
@@ -73,7 +73,7 @@ class _Scores:
 
     def __init__(self, panel: Panel, caller: str, terms: tuple[str, ...]) -> None:
         self._model = RandomEffects(lag=False, error=True, serial="serial" in terms)
-        check_panel(FixedEffects(lag=False, effects="none"), panel)
+        check_fit(FixedEffects(lag=False, effects="none"), panel)
         checks.check_periods(panel, 2 + self._model.serial, caller)
         checks.check_dense_size(panel, caller, "lm_tests", DENSE_COMPONENTS_LIMIT)
         remedy = "Pass one Weights as error_weights."

@@ -19,6 +19,7 @@ from jaxspat._results.inference import HypothesisTest, chi_squared_test
 from jaxspat._results.naming import Layout
 from jaxspat._results.result import Result
 from jaxspat._runtime import host_program
+from jaxspat._weights.matching import match
 
 # The share of a variance that random effects must save for it to count as a direction.
 _RANK_TOLERANCE = 1e-8
@@ -107,9 +108,14 @@ def _check_same_data(within: Panel, full: Panel, removal: Removal) -> None:
     if absent := [name for name in within.names if name not in full.names]:
         raise ValueError(f"The random-effects fit lacks {listing(absent)}. Add it.")
     shared = [full.names.index(name) for name in within.names]
+    order = match(within._unit_index, full._unit_index)
+    sizes = np.abs(within.x).max(axis=(0, 1))
     if not (
-        np.array_equal(within.y, full.y)
-        and np.array_equal(within.x, full.x[..., shared])
+        within.y.shape == full.y.shape
+        and (order >= 0).all()
+        and np.array_equal(within.y, full.y[:, order])
+        # A Durbin term's rounding depends on the order of the units.
+        and np.allclose(within.x, full.x[:, order][..., shared], 0, 1e-12 * sizes)
     ):
         raise ValueError(
             "The two fits have different data. Fit both to the same sample."
@@ -117,7 +123,10 @@ def _check_same_data(within: Panel, full: Panel, removal: Removal) -> None:
     for attribute in ("weights", "error_weights"):
         each = (panel._each_weights(attribute) for panel in (within, full))
         (first, *others), (second,) = each
-        if others or abs(first.to_sparse() - second.to_sparse()).max() > 1e-12:
+        if (
+            others
+            or abs(first.to_sparse() - second._take(order).to_sparse()).max() > 1e-12
+        ):
             raise ValueError(f"The two fits have different {attribute}. Use the same.")
     for j, name in enumerate(full.names):
         column = full.x[..., j]

@@ -5,21 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspat._models.fixed_effects import FixedEffects
-from jaxspat._models.model import Model
-from jaxspat._models.run import check_call
-from jaxspat._panel.arrays import check_finite
 from jaxspat._panel.effects import Removal
 from jaxspat._panel.panel import Panel
-from jaxspat._runtime import is_traced
-
-
-def check_panel(model: Model, panel: Panel, cov: str = "hessian") -> None:
-    """Raise as `fit` would, if `model` cannot be fitted to `panel`."""
-    check_call(model, panel, cov)
-    if is_traced([panel.y, panel.x]):
-        raise ValueError("The diagnostics cannot run under jit, vmap or grad.")
-    check_finite(panel)
-    model._check(panel, cov)
+from jaxspat._results.fit import check_fit
 
 
 class LeastSquares(NamedTuple):
@@ -30,7 +18,7 @@ class LeastSquares(NamedTuple):
     @classmethod
     def of(cls, panel: Panel, effects: Any) -> "LeastSquares":
         model = FixedEffects(lag=False, effects=effects)
-        check_panel(model, panel)
+        check_fit(model, panel)
         removal = model._removal()
         if model._has_intercept() and panel._intercept:
             columns = np.concatenate([np.ones((*panel.y.shape, 1)), panel.x], axis=-1)

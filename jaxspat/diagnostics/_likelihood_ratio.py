@@ -31,7 +31,8 @@ def lr_test(restricted: Result, full: Result) -> HypothesisTest:
 
     It is chi-squared, with a degree of freedom for each added parameter. If one of
     them is a variance, the null lies on a bound, and the p-value is the mean of those
-    for `df` and `df - 1` (Self and Liang, 1987).
+    for `df` and `df - 1` (Self and Liang, 1987). With two such variances, that is
+    conservative.
 
     Raises:
         ValueError: If the likelihoods are not comparable: the fits differ in their

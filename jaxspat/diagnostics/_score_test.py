@@ -20,11 +20,11 @@ from jaxspat._models.dynamic_bias import long_panel_scalar
 from jaxspat._models.model import Model
 from jaxspat._models.within import WithinLikelihood
 from jaxspat._panel.panel import Panel
+from jaxspat._results.fit import check_fit
 from jaxspat._results.inference import HypothesisTest, chi_squared_test
 from jaxspat._results.naming import Layout
 from jaxspat._results.restrictions import Restriction, as_function
 from jaxspat._runtime import host_program
-from jaxspat.diagnostics._least_squares import check_panel
 from jaxspat.diagnostics._scores import is_definite, standardised
 
 
@@ -48,7 +48,7 @@ def score_test(
         cov: "information" takes the expected information for I, and "hessian" the
             observed. By default it is the expected one, if the model has it.
     """
-    check_panel(model, panel)
+    check_fit(model, panel)
     if cov is None:
         has_expected = getattr(model, "_keeps_likelihood", False)
         cov = (
@@ -57,7 +57,7 @@ def score_test(
             else "hessian"
         )
     check_option("cov", cov, ("information", "hessian"))
-    check_panel(model, panel, cov)
+    check_fit(model, panel, cov)
     _check_correction(model)
     resolved, prepared = model._resolved(panel), panel._prepared(model._needs(cov))
     with jax.enable_x64(True):

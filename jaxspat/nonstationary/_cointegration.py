@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxspat._messages import FitWarning, check_option
+from jaxspat._messages import FitWarning, check_count, check_option
 from jaxspat._panel.panel import Panel
 from jaxspat.nonstationary import _inputs as inputs
 from jaxspat.nonstationary._methods import (
@@ -174,7 +174,7 @@ def cointegration_test(
 
 
 def _check_draws(replications: int, significance: float) -> None:
-    inputs.check_count("replications", replications, LEAST_REPLICATIONS)
+    check_count("replications", replications, LEAST_REPLICATIONS)
     if not 1 / (1 + replications) <= significance < 0.5:
         raise ValueError(
             f"significance must lie between {1 / (1 + replications):.3g}, the smallest "

@@ -6,21 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxspat._messages import check_option
+from jaxspat._messages import check_count, check_option
 from jaxspat._models.checks import check_linked, check_observations, check_rank
 from jaxspat._panel.panel import Panel
 from jaxspat._results.coefficients import Coefficients
 from jaxspat._results.inference import wald_test
 from jaxspat._results.naming import Layout
 from jaxspat._results.summary import Summary
-from jaxspat.nonstationary._inputs import check_count, check_panel, read_series
+from jaxspat._storage import stored
+from jaxspat.nonstationary._inputs import check_panel, read_series
 from jaxspat.nonstationary._long_run import (
     CointegratingRegression,
     cointegrating_regression,
 )
 from jaxspat.nonstationary._system import Named, System, check_same_periods
 from jaxspat.nonstationary._variables import UNIT_EFFECTS, is_same
-from jaxspat.nonstationary._within import Covariance, WithinFit, by_unit_and_period
+from jaxspat.nonstationary._within import Covariance, WithinFit
 
 LongRun = Panel | CointegratingRegression
 
@@ -43,6 +44,7 @@ class ErrorCorrection(Coefficients):
         self, system: System, lags: int, durbin: bool, extra: Named, cov: Covariance
     ) -> None:
         self._system, self._lags, self._kind = system, lags, cov
+        self._durbin, self._extra = durbin, extra
         lag = system.panel.weights.lag
         states, exogenous = _changes(system.states), _changes(system.exogenous)
         errors = {f"error({name})": u[1:] for name, u in system.errors.items()}
@@ -68,11 +70,27 @@ class ErrorCorrection(Coefficients):
         params = {"beta": self._fit.slopes.ravel()}
         super().__init__(layout, params, self._fit.covariance(cov))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored(
+            "ErrorCorrection",
+            equations=self._system.equations,
+            lags=self._lags,
+            durbin=self._durbin,
+            extra=self._extra,
+            cov=self._kind,
+        )
+
+    @classmethod
+    def _from_stored(
+        cls, equations: Sequence[CointegratingRegression], **options: Any
+    ) -> "ErrorCorrection":
+        return cls(System.of(equations), **options)
+
     @property
     def residuals(self) -> pd.DataFrame:
         """The innovations by (unit, period), with a column a state variable."""
-        frame = by_unit_and_period(self._system.panel, self._fit.residuals)
-        return frame.set_axis(list(self._system.states), axis=1)
+        columns = map(self._system.panel._long, self._fit.residuals)
+        return pd.DataFrame(dict(zip(self._system.states, columns, strict=True)))
 
     @property
     def nobs(self) -> int:

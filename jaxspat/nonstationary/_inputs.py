@@ -1,6 +1,5 @@
 """Read a series or a panel, and refuse what no test here can use."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -120,14 +119,6 @@ def check_each_unit(panel: Panel, values: np.ndarray) -> None:
             "The test's regression fits exactly, or has collinear columns, for the "
             f"units {listing(panel._unit_index[~usable])}. Leave out series that "
             "follow a formula or hardly ever change, or use fewer lags."
-        )
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not is_whole or value < least:
-        raise ValueError(
-            f"{name} must be a whole number of at least {least}, not {value!r}."
         )
 
 

@@ -8,17 +8,18 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxspat._messages import FitWarning, check_option
+from jaxspat._messages import FitWarning, check_count, check_option
 from jaxspat._panel.panel import Panel
 from jaxspat._results.coefficients import Coefficients
 from jaxspat._results.naming import Layout
 from jaxspat._results.summary import Summary
+from jaxspat._storage import stored
 from jaxspat._weights.weights import Weights
 from jaxspat.nonstationary import _resampling as resampling
-from jaxspat.nonstationary._inputs import check_count, label_order
+from jaxspat.nonstationary._inputs import label_order
 from jaxspat.nonstationary._least_squares import demean
 from jaxspat.nonstationary._variables import Regressors, Variables
-from jaxspat.nonstationary._within import WithinFit, by_unit_and_period
+from jaxspat.nonstationary._within import WithinFit
 
 _SCHEMES = {
     "iterated": resampling.iterated,
@@ -55,6 +56,8 @@ class CointegratingRegression(Coefficients):
         )
         fit, has_lag = WithinFit.of(y[None], columns), regressors != "x"
         self._ols = slopes = fit.slopes[0]
+        self._regressors = regressors
+        self._resampled: resampling.Resampled | None = None
         self._draws: np.ndarray | None = None
         self._method, cov = _TEXTBOOK, fit.covariance("classical")
         self._cautions: tuple[str, ...] = ()
@@ -62,7 +65,8 @@ class CointegratingRegression(Coefficients):
             order = label_order(weights)
             ordered = weights._take(order) if has_lag else None
             equation = resampling.Equation(y[:, order], columns[..., order], ordered)
-            slopes, self._draws, self._method, self._cautions = bootstrap(equation)
+            self._resampled = bootstrap(equation)
+            slopes, self._draws, self._method, self._cautions = self._resampled
             self._cautions += _range_warning(slopes[-1], weights) if has_lag else ()
             cov = np.atleast_2d(np.cov(self._draws, rowvar=False))
         self._residuals = y - np.tensordot(slopes, columns, 1)
@@ -72,6 +76,23 @@ class CointegratingRegression(Coefficients):
         layout = Layout(tuple(names), np.arange(len(names)), tuple(names[:count]))
         super().__init__(layout, params, cov)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored(
+            "CointegratingRegression",
+            panel=self._variables.panel,
+            regressors=self._regressors,
+            resampled=self._resampled and self._resampled._asdict(),
+        )
+
+    @classmethod
+    def _from_stored(
+        cls, panel: Panel, regressors: Regressors, resampled: dict[str, Any] | None
+    ) -> "CointegratingRegression":
+        variables = Variables.of(panel, _LEAST_PERIODS, "a cointegrating regression")
+        if resampled is None:
+            return cls(variables, regressors, None)
+        return cls(variables, regressors, lambda _: resampling.Resampled(**resampled))
+
     @property
     def ols(self) -> pd.Series:
         """The within OLS estimates, before any bias correction."""
@@ -80,8 +101,7 @@ class CointegratingRegression(Coefficients):
     @property
     def residuals(self) -> pd.Series:
         """The deviations from the long-run relation at `params`, by (unit, period)."""
-        frame = by_unit_and_period(self._variables.panel, self._residuals[None])
-        return frame[0].rename("residual")
+        return self._variables.panel._long(self._residuals).rename("residual")
 
     @property
     def nobs(self) -> int:

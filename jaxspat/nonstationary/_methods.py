@@ -6,9 +6,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxspat._messages import check_option
+from jaxspat._messages import check_count, check_option
 from jaxspat._weights.weights import Weights
-from jaxspat.nonstationary._inputs import check_count, check_weights
+from jaxspat.nonstationary._inputs import check_weights
 from jaxspat.nonstationary._nulls import (
     Kind,
     Process,

@@ -25,8 +25,12 @@ class System(NamedTuple):
     exogenous: Named
     errors: Named
     """The residual of each state variable's long-run equation."""
-    cautions: tuple[str, ...]
-    """The warnings that those equations gave."""
+    equations: tuple[CointegratingRegression, ...]
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The warnings that the equations gave."""
+        return tuple(dict.fromkeys(c for e in self.equations for c in e._cautions))
 
     @classmethod
     def of(cls, equations: Sequence[CointegratingRegression]) -> "System":
@@ -66,7 +70,7 @@ class System(NamedTuple):
             {name: known[name] for name in states},
             exogenous,
             dict(zip(states, errors, strict=True)),
-            tuple(dict.fromkeys(c for each in equations for c in each._cautions)),
+            tuple(equations),
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxspat._messages import FitWarning, check_option, listing
+from jaxspat._messages import FitWarning, check_count, check_option, listing
 from jaxspat._models.checks import check_linked
 from jaxspat._panel.panel import Panel
 from jaxspat._weights.weights import Weights
@@ -162,8 +162,8 @@ def _test(
 ) -> tuple[SimulatedTest, list[str]]:
     """The test, and the warnings that it calls for."""
     check_options(method, **options)
-    inputs.check_count("difference", difference, 0)
-    inputs.check_count("replications", replications, LEAST_REPLICATIONS)
+    check_count("difference", difference, 0)
+    check_count("replications", replications, LEAST_REPLICATIONS)
     if difference and options.get("trend") is None:
         options = options | {"trend": False}
     statistic, weights = statistic_of(method, **options), panel.weights

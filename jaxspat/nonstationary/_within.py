@@ -3,10 +3,8 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
-from jaxspat._panel.panel import Panel
 from jaxspat.nonstationary._least_squares import demean
 
 Covariance = Literal["classical", "period"]
@@ -39,10 +37,3 @@ class WithinFit(NamedTuple):
         scores = np.einsum("etn,ktn->ekt", self.residuals, self.influence)
         scores = scores.reshape(-1, periods)
         return scores @ scores.T * (periods * n / freedom) * periods / (periods - 1)
-
-
-def by_unit_and_period(panel: Panel, columns: np.ndarray) -> pd.DataFrame:
-    """Columns `(m, periods, n)` that end in the last period, as a long frame."""
-    periods = panel._period_index[-columns.shape[1] :]
-    index = pd.MultiIndex.from_product([panel._unit_index, periods])
-    return pd.DataFrame(columns.T.reshape(len(index), -1), index)

@@ -67,3 +67,15 @@ def test_fits_that_do_not_pair_are_refused():
         hausman(jsp.fit(jsp.FixedEffects(), spatial_panel(seed=1)), random)
     with pytest.raises(ValueError, match="differ in 'effects'"):
         hausman(jsp.fit(jsp.FixedEffects(effects="twoways"), panel), random)
+
+
+def test_the_two_fits_may_order_their_units_differently():
+    panel = spatial_panel()
+    fixed, backwards = jsp.fit(jsp.FixedEffects(), panel), panel.units[::-1]
+    flipped = jsp.Panel(
+        panel.y[:, ::-1], panel.x[:, ::-1], panel.weights.subset(backwards)
+    )
+    same, other = (
+        hausman(fixed, jsp.fit(jsp.RandomEffects(), p)) for p in (panel, flipped)
+    )
+    assert other.statistic == pytest.approx(same.statistic)

@@ -118,3 +118,21 @@ def test_mistakes_in_a_model_are_named(panel):
         jsp.fit(Misnamed(), panel)
     with pytest.raises(ValueError, match=r"not available for PooledLag.*'hessian'"):
         jsp.fit(PooledLag(), panel, cov="sandwich")
+
+
+class Autoregression(jsp.Model):
+    def loglik(self, params, panel):
+        mean = params["time_lag"] * panel.y[:-1] + panel.x[1:] @ params["beta"]
+        return jax.scipy.stats.norm.logpdf(panel.y[1:], mean).sum()
+
+    def initial(self, panel):
+        return {"beta": [0, 0], "time_lag": 0}
+
+
+def test_a_dynamic_model_counts_its_observations_and_may_have_changing_weights(panel):
+    changing = panel.replace(weights=[panel.weights] * len(panel.y))
+    result = jsp.fit(Autoregression(), changing)
+    assert result.nobs == len(result.residuals) == panel.y[1:].size
+    for call in (result.stability, lambda: result.impacts(2)):
+        with pytest.raises(ValueError, match="weights that change by period"):
+            call()

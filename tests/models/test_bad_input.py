@@ -13,6 +13,7 @@ from tests.support.designs import (
     spatial_panel,
     true_params,
 )
+from tests.support.frames import build, long_frame
 
 PANEL = spatial_panel()
 Y, X1, X2 = PANEL.y, PANEL.x[..., 0], PANEL.x[..., 1]
@@ -209,3 +210,29 @@ def test_fit_refuses(model, data, message, caplog):
 def test_arguments_that_make_no_sense(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("model", [jsp.BoxCox(error=False), jsp.ShortDynamic()])
+def test_a_time_lag_needs_constant_weights(model):
+    plain = spatial_panel()
+    by_period = [plain.weights] * len(plain.y)
+    panel = jsp.Panel(np.exp(plain.y), plain.x, by_period, error_weights=plain.weights)
+    with pytest.raises(ValueError, match="cannot use weights that change by period"):
+        jsp.fit(model, panel)
+
+
+def test_driscoll_kraay_refuses_a_gap():
+    data = long_frame()
+    panel = build(data[data["year"] != 2003], "y ~ x")
+    with pytest.raises(ValueError, match=r"gap in the periods.*driscoll_kraay"):
+        jsp.fit(jsp.FixedEffects(), panel, cov="driscoll_kraay")
+
+
+def test_fit_refuses_traced_weights():
+    panel = spatial_panel()
+
+    def fit(matrix):
+        return jsp.fit(jsp.FixedEffects(), panel.replace(weights=jsp.Weights(matrix)))
+
+    with pytest.raises(ValueError, match=r"Use jaxspat\.estimate"):
+        jax.jit(fit)(panel.weights.to_dense())

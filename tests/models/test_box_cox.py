@@ -131,6 +131,18 @@ def test_impacts_and_elasticities(panel):
     )
 
 
+@pytest.mark.parametrize(
+    ("name", "slope"),
+    [("log((a + 1) / 2)", 1), ("np.log10(a)", 1 / np.log(10)), ("log(a):log(b)", None)],
+)
+def test_the_elasticity_of_a_logarithm_is_in_its_argument(panel, name, slope):
+    result = jsp.fit(MODEL, jsp.Panel(panel.y, panel.x, panel.weights, [name, "x2"]))
+    p, slope = result.params, slope or panel.x[..., 0].mean()
+    assert result.impacts(elasticity=True).estimate[name, "total"] == pytest.approx(
+        p[name] * slope / panel.y.mean() ** p["power"]
+    )
+
+
 def manly(value, power):
     return jnp.expm1(power * value) / power
 

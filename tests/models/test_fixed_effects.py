@@ -293,3 +293,22 @@ def test_a_lag_below_minus_one_is_within_reach():
         < 3 * result.std_errors["spatial_lag"]
         < 1.5
     )
+
+
+def test_effects_to_simulate_with_are_aligned_by_label():
+    model, panel = jsp.FixedEffects(effects="twoways"), spatial_panel()
+    result = jsp.fit(model, panel)
+    params = result.estimate.params
+
+    def draw(units, periods):
+        key = jax.random.key(0)
+        return model.simulate(
+            key, params, panel, unit_effects=units, time_effects=periods
+        ).y
+
+    units, periods = result.unit_effects, result.time_effects
+    np.testing.assert_array_equal(
+        draw(units[::-1], periods[::-1]), draw(units.values, periods.values)
+    )
+    with pytest.raises(ValueError, match="unit_effects has no value for 0"):
+        draw(units[1:], periods)

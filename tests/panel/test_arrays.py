@@ -103,3 +103,12 @@ def test_pickling(weights):
 def test_bad_arrays_are_explained(weights, changes, message):
     with pytest.raises(ValueError, match=message):
         jsp.Panel(**{"y": Y, "x": X, "weights": weights} | changes)
+
+
+def test_replacing_the_weights_keeps_the_labels():
+    matrix = 1 - np.eye(3)
+    by_year = dict.fromkeys([2001, 2002], jsp.Weights(matrix, [1, 2, 3]))
+    panel = jsp.Panel(np.ones((2, 3)), np.ones((2, 3, 1)), by_year)
+    assert panel.replace(weights=jsp.Weights(2 * matrix)).units == (1, 2, 3)
+    with pytest.raises(ValueError, match="no matrix for period 2001, 2002"):
+        panel.replace(weights=dict.fromkeys([1, 2], jsp.Weights(matrix)))

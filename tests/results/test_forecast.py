@@ -182,7 +182,7 @@ def test_any_kind_of_period_carries_on(result, data, labels):
         (lambda r, d: r.forecast(), "Pass either"),
         (lambda r, d: r.forecast(3), "steps=h"),
         (lambda r, d: r.forecast(d, steps=3), "Pass either"),
-        (lambda r, d: r.forecast(steps=0), "whole number from 1"),
+        (lambda r, d: r.forecast(steps=0), "whole number of at least 1"),
         (lambda r, d: r.forecast(steps=1, level=95), "level must lie"),
         (lambda r, d: r.forecast(d), "from 2007; the data have 2001"),
         (lambda r, d: r.forecast(d[d.year > 2007]), "from 2007; the data have 2008"),

@@ -291,3 +291,17 @@ def test_a_panel_that_was_scaled_on_other_data_is_refused(data):
         result.predict(build(data, formula))
     with pytest.raises(ValueError, match="has no period effects"):
         result.predict(time_effects="last")
+
+
+def test_a_panel_of_arrays_of_another_length_follows_the_sample():
+    plain = spatial_panel()
+    labelled = jsp.Panel(plain.y, plain.x, dict.fromkeys(range(1, 7), plain.weights))
+    result = jsp.fit(jsp.FixedEffects(effects="twoways"), labelled)
+    found = result.predict(
+        jsp.Panel(plain.y[:3], plain.x[:3], plain.weights), predictor="trend"
+    )
+    expected = (
+        plain.x[:3] @ result.params.to_numpy()[:2] + result.unit_effects.to_numpy()
+    )
+    assert list(found.index.levels[1]) == [7, 8, 9]
+    np.testing.assert_allclose(found.unstack(0), expected)

@@ -138,6 +138,23 @@ def test_a_stored_formula_makes_the_same_columns(formula):
     assert_allclose(y, panel.y[2:3])
 
 
+@pytest.mark.parametrize("bootstrap", ["reduced_form", None])
+def test_long_runs_and_their_error_correction_are_plain(bootstrap):
+    generator = np.random.default_rng(0)
+    x = generator.standard_normal((20, 14, 1)).cumsum(axis=0)
+    y = x[..., 0] + generator.standard_normal((20, 14))
+    panel = jsp.Panel(y, x, jsp.Weights.lattice(2, 7).row_standardize())
+    long_run = jsp.nonstationary.cointegrating_regression(
+        panel, bootstrap=bootstrap, replications=39
+    )
+    extra = {"z": generator.standard_normal((20, 14))}
+    short_run = jsp.nonstationary.error_correction(long_run, stationary=extra)
+    for result in (long_run, short_run):
+        again = through_a_file(result)
+        assert again.summary() == result.summary()
+        assert_array_equal(again.residuals, result.residuals)
+
+
 def test_a_batch_of_panels_comes_back_as_arrays():
     panel = build(long_frame())
     batch = jax.vmap(lambda c: panel.replace(y=c * panel.y))(np.arange(2.0))

@@ -13,7 +13,13 @@ from scipy import stats
 import jaxspat as jsp
 from jaxspat._simulation.resampling import innovations, process_of
 from tests.simulation.studies import MODEL
-from tests.support.designs import VALUES, asymmetric_weights, blank_panel, spatial_panel
+from tests.support.designs import (
+    VALUES,
+    asymmetric_weights,
+    blank_panel,
+    spatial_panel,
+    true_params,
+)
 
 PANEL = spatial_panel()
 
@@ -70,6 +76,25 @@ def test_intervals_and_bias_are_what_numpy_computes(result, boot):
     assert_allclose(summary["estimate"], estimate)
     assert_allclose(summary["bias"], draws.mean(axis=0) - estimate)
     assert_allclose(summary[["lower", "upper"]], boot.conf_int(0.9))
+
+
+def test_a_regressor_from_a_common_seed_is_not_taken_for_the_response():
+    x = np.random.default_rng(0).uniform(size=(6, 14, 1))
+    panel = jsp.Panel(spatial_panel().y, x, spatial_panel().weights)
+    model = jsp.FixedEffects()
+    with pytest.raises(ValueError, match="exact combination"):
+        jsp.fit(model, panel.replace(y=x[..., 0]))
+    assert len(jsp.bootstrap(jsp.fit(model, panel), replications=3).estimates) == 3
+
+
+def test_an_exogenous_start_is_not_burnt_in():
+    model = jsp.ShortDynamic("fixed", "exogenous")
+    panel = spatial_panel(time_lag=1.02)
+    params = true_params(jsp.Dynamic(False, True, False, True), time_lag=1.02)
+    found = jsp.Estimate(params | {"sigma2_initial": 1.0}, np.eye(6), 0.0, True)
+    found = jax.tree.map(np.asarray, found)
+    draw, _ = process_of(jsp.Result(model, panel, found, "hessian"), "parametric")
+    np.testing.assert_array_equal(draw(jax.random.key(0)).y[0], panel.y[0])
 
 
 def test_a_bootstrap_prints_and_pickles(boot):

@@ -1,10 +1,6 @@
 """Choose a format by a file's name, and read or replace the file as a whole."""
 
 import contextlib
-import errno
-import os
-import shutil
-import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -12,6 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 import pandas as pd
 import scipy.sparse
 
+from jaxspat._atomic import replacing
 from jaxspat._messages import check_option, listing
 from jaxspat._weights.files import delimited, excel, geoda, market, matlab, stata
 from jaxspat._weights.files.reading import LAYOUTS, Contents, Options
@@ -64,7 +61,7 @@ def write(
     with _naming(path):
         chosen = _choose(path, format, {"layout": layout})
         export = Export(matrix, index, layout or "labelled")
-        with _replacing(path) as file:
+        with replacing(path) as file:
             chosen.write(export, file)
 
 
@@ -88,24 +85,3 @@ def _naming(path: Path) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from error.__cause__
-
-
-@contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
-    """A draft beside `path`, which takes its place once it is complete."""
-    target = path.resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(errno.ENOENT, "No such folder", str(path.parent))
-    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-        raise PermissionError(errno.EACCES, "Not a writable file", str(path))
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
