@@ -5,29 +5,29 @@ from typing import TYPE_CHECKING, Any
 
 from jaxspat._estimation.estimate import Estimate
 from jaxspat._messages import DataWarning, FitWarning
-from jaxspat._models.box_cox import BoxCox
-from jaxspat._models.dynamic import Dynamic
 from jaxspat._models.fixed_effects import FixedEffects
-from jaxspat._models.generalized_moments import GeneralizedMoments
-from jaxspat._models.learned_weights import DistanceDecay, LearnedWeights
 from jaxspat._models.model import Model
 from jaxspat._models.random_effects import RandomEffects
 from jaxspat._models.run import estimate
-from jaxspat._models.short_dynamic import ShortDynamic
 from jaxspat._panel.panel import Panel
-from jaxspat._results.compare import Comparison, compare
 from jaxspat._results.fit import fit
 from jaxspat._results.inference import HypothesisTest
 from jaxspat._results.result import Result
 from jaxspat._runtime import enable_compilation_cache
-from jaxspat._simulation.bootstrap import Bootstrap, bootstrap
-from jaxspat._simulation.monte_carlo import monte_carlo
-from jaxspat._simulation.study import Study
 from jaxspat._storage import _restore  # noqa: F401 (pickles name it)
 from jaxspat._weights.weights import Weights, logdet
 
 if TYPE_CHECKING:
     from jaxspat import datasets, diagnostics, nonstationary, plots
+    from jaxspat._models.box_cox import BoxCox
+    from jaxspat._models.dynamic import Dynamic
+    from jaxspat._models.generalized_moments import GeneralizedMoments
+    from jaxspat._models.learned_weights import DistanceDecay, LearnedWeights
+    from jaxspat._models.short_dynamic import ShortDynamic
+    from jaxspat._results.compare import Comparison, compare
+    from jaxspat._simulation.bootstrap import Bootstrap, bootstrap
+    from jaxspat._simulation.monte_carlo import monte_carlo
+    from jaxspat._simulation.study import Study
 
 __version__ = "0.1.0"
 
@@ -66,11 +66,27 @@ __all__ = [
 
 # Loaded on first use, to keep the import short.
 _SUBMODULES = ("datasets", "diagnostics", "nonstationary", "plots")
+_HOMES = {
+    "Bootstrap": "_simulation.bootstrap",
+    "BoxCox": "_models.box_cox",
+    "Comparison": "_results.compare",
+    "DistanceDecay": "_models.learned_weights",
+    "Dynamic": "_models.dynamic",
+    "GeneralizedMoments": "_models.generalized_moments",
+    "LearnedWeights": "_models.learned_weights",
+    "ShortDynamic": "_models.short_dynamic",
+    "Study": "_simulation.study",
+    "bootstrap": "_simulation.bootstrap",
+    "compare": "_results.compare",
+    "monte_carlo": "_simulation.monte_carlo",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
         return importlib.import_module(f"jaxspat.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxspat.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'jaxspat' has no attribute {name!r}")
 
 

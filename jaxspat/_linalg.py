@@ -63,7 +63,7 @@ def _reuse_inverse(
 ) -> tuple[Any, Any]:
     inverted, logdet = _invert(method, *primals)
     (change,) = tangents
-    rise = (inverted.mT * change).sum(axis=(-2, -1))
+    rise = jnp.einsum("...ji,...ij->...", inverted, change)
     return (inverted, logdet), (-inverted @ change @ inverted, rise)
 
 

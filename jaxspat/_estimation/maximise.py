@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxspat._estimation.newton import Optimum, derivatives, newton
+from jaxspat._estimation.newton import Optimum, derivatives, newton, nowhere
 from jaxspat._estimation.objective import Matrix, Objective, Point
 from jaxspat._estimation.sweep import invert
 from jaxspat._weights.operators import freeze
@@ -28,21 +28,30 @@ def maximise(
     """
     frozen = freeze(objective)
     starts = frozen.starts() if starts is None else jax.lax.stop_gradient(starts)
-    if optimizer is None:
-        search = functools.partial(newton, frozen)
-    else:
+
+    def search(start: Point, known: Optimum | None = None) -> Optimum:
+        if optimizer is None:
+            return newton(frozen, start, known=known)
         from jaxspat._estimation.descent import descend
 
-        search = functools.partial(descend, frozen, optimizer=optimizer)
+        return descend(frozen, start, optimizer)
+
+    def improve(best: Optimum, start: Point) -> tuple[Optimum, None]:
+        found = search(start, best)
+        is_better = ~jnp.isfinite(best.loglik) | (_merit(found) > _merit(best))
+        return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), found, best), None
+
     if len(starts) == 1:
         found = search(starts[0])
     else:
-        each = jax.lax.map(search, starts)
-        merit = jnp.nan_to_num(each.loglik, nan=-jnp.inf) + 1e-6 * each.converged
-        found = jax.tree.map(lambda field: field[jnp.argmax(merit)], each)
+        found = jax.lax.scan(improve, nowhere(starts[0]), starts)[0]
     data, structure = eqx.partition(objective, eqx.is_array)
     top = _at_maximum(structure, data, found[:4], found.free)
     return Optimum(*top, found.free, found.converged)
+
+
+def _merit(optimum: Optimum) -> Array:
+    return optimum.loglik + 1e-6 * optimum.converged
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -15,6 +15,7 @@ _MAX_EVALUATIONS = 200
 # The Newton decrement is the squared distance from the maximum, in standard errors.
 _EXACT = 1e-14
 _CLOSE = 1e-7
+_SAME = 1e-2
 
 
 class Optimum(NamedTuple):
@@ -51,8 +52,22 @@ def derivatives(
     return value, slope, -hessian
 
 
-def newton(objective: Objective, start: Point, reach: float = np.inf) -> Optimum:
-    """Climb from `start` to a local maximum; give up if its decrement exceeds `reach`.
+def nowhere(start: Point) -> Optimum:
+    """A stand-in for a maximum, worse than any other."""
+    # NumPy constants, unlike JAX's, add no operations to trace.
+    empty, free = np.zeros((len(start),) * 2), np.ones(len(start), bool)
+    return Optimum._make([start, np.float64(-np.inf), empty, empty, free, np.False_])
+
+
+def newton(
+    objective: Objective,
+    start: Point,
+    reach: float = np.inf,
+    known: Optimum | None = None,
+) -> Optimum:
+    """Climb from `start` to a local maximum.
+
+    It gives up if the decrement exceeds `reach`, or the next step leads to `known`.
 
     With the closed-form coordinates concentrated out at each trial, a Newton step on
     all coordinates is a Newton step on the profile likelihood. So one Hessian serves
@@ -78,13 +93,19 @@ def newton(objective: Objective, start: Point, reach: float = np.inf) -> Optimum
         is_better = is_first | (is_finite & ((value >= search.best.loglik) | is_close))
         has_stalled = is_close & (decrement > 0.25 * search.decrement)
         converged = is_finite & definite & (decrement < _CLOSE)
+        done = (decrement < _EXACT) | has_stalled | ~is_finite | (decrement > reach)
+        if known is not None:
+            gap = trial + direction - known.point
+            is_near = (known.curvature * gap * gap[:, None]).sum() < _SAME
+            is_below = definite & (value < known.loglik) & ~converged
+            done |= known.converged & known.free.all() & is_near & is_below
         accepted = _Search(
             Optimum(trial, value, curvature, inverse, free, converged),
             direction,
             decrement,
             jnp.ones(()),
             search.evaluations + 1,
-            (decrement < _EXACT) | has_stalled | ~is_finite | (decrement > reach),
+            done,
         )
         rejected = search._replace(
             step=0.3 * search.step,
@@ -93,12 +114,8 @@ def newton(objective: Objective, start: Point, reach: float = np.inf) -> Optimum
         )
         return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), accepted, rejected)
 
-    size = len(start)
-    # NumPy constants, unlike JAX's, add no operations to trace.
-    empty, no = np.zeros((size, size)), np.False_
-    zero, infinity = np.float64(0), np.float64(np.inf)
-    nowhere = Optimum._make([start, -infinity, empty, empty, np.ones(size, bool), no])
-    first = _Search._make([nowhere, np.zeros(size), infinity, zero, np.int32(0), no])
+    scalars = np.float64(np.inf), np.float64(0), np.int32(0), np.False_
+    first = _Search._make([nowhere(start), np.zeros(len(start)), *scalars])
     search = jax.lax.while_loop(
         lambda search: ~search.done & (search.evaluations < _MAX_EVALUATIONS),
         advance,

@@ -23,7 +23,7 @@ from jaxspat._weights.operators import Operator
 
 # A variance ratio is searched as log(1 + count * ratio), in which the likelihood is
 # nearly quadratic. With one start from each half, both of its maxima can be found.
-_UNIT_GRIDS = np.array([np.linspace(0, 2.1, 8), np.linspace(2.8, 11, 8)])
+_UNIT_GRIDS = np.array([np.linspace(2.8, 11, 8), np.linspace(0, 2.1, 8)])
 _NEAR_END, _EFFECT_REACH = 0.9, 0.999
 _OTHER_GRIDS = {
     "serial_error": (-0.5, 0, 0.4, 0.7, 0.9, 0.97),

@@ -127,24 +127,18 @@ class ErrorComponents(Module):
 
     def between_matrix(self, roles: Params, tau: Array) -> Float[Array, "n n"]:
         """M, where C and B differ."""
-        spread = self._effect_products(roles)
-        return jnp.eye(len(spread)) + tau * roles["unit_ratio"] * spread
-
-    def _effect_products(self, roles: Params) -> Float[Array, "n n"]:
-        """B (C'C)^-1 B'."""
+        ratio = tau * roles["unit_ratio"]
         if self.effect_weights is not None:
             identity = jnp.eye(self.effect_weights.size)
             rows = self.filter(roles, self.spread_effects(roles, identity))
-            return rows.T @ rows
+            return identity + ratio * (rows.T @ rows)
         assert self.error_weights is not None
-        # Written out, the one matrix product does not depend on the coefficient.
+        # As a mix of fixed matrices, I + ratio B B' and its derivatives are one product.
         c, identity = roles["spatial_error"], jnp.eye(self.error_weights.size)
         transposed = self.error_weights.lag(identity)
-        return (
-            identity
-            - c * (transposed + transposed.T)
-            + c**2 * (transposed.T @ transposed)
-        )
+        parts = [identity, transposed + transposed.T, transposed.T @ transposed]
+        shares = jnp.stack([1 + ratio, -ratio * c, ratio * c**2])
+        return jnp.tensordot(shares, jnp.stack(parts), 1)
 
     def filter(self, roles: Params, values: Array) -> Array:
         """B times `values`."""

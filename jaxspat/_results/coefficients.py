@@ -1,6 +1,7 @@
 """Labelled estimates with a covariance: what every kind of result shares."""
 
 import abc
+import functools
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,12 @@ from jaxspat._results.naming import Layout
 from jaxspat._results.restrictions import Restriction, as_function
 from jaxspat._results.summary import Summary
 from jaxspat._runtime import host_program
+
+
+@functools.lru_cache(maxsize=64)
+def _term_index(names: tuple[str, ...]) -> pd.Index:
+    """Building an index of text takes a twentieth of a warm fit."""
+    return pd.Index(names, name="term")
 
 
 class Coefficients(abc.ABC):
@@ -92,7 +99,7 @@ class Coefficients(abc.ABC):
         return np.sqrt(np.where(variances > 0, variances, np.nan))
 
     def _index(self) -> pd.Index:
-        return pd.Index(self._layout.names, name="term")
+        return _term_index(self._layout.names).copy()
 
     def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, index=self._index(), name=name)
