@@ -28,6 +28,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [scripts/field_signatures.py]
             heading_level: 3
             inherited_members: true
             members_order: source
@@ -39,7 +40,7 @@ plugins:
             filters: ["!^_", "!^tree_"]
 
 nav:
-  - index.md
+  - Home: index.md
   - Start:
       - getting-started.md
       - data.md

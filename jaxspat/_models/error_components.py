@@ -133,7 +133,7 @@ class ErrorComponents(Module):
             rows = self.filter(roles, self.spread_effects(roles, identity))
             return identity + ratio * (rows.T @ rows)
         assert self.error_weights is not None
-        # As a mix of fixed matrices, I + ratio B B' and its derivatives are one product.
+        # As a mix of fixed matrices, I + ratio B B' costs one small product.
         c, identity = roles["spatial_error"], jnp.eye(self.error_weights.size)
         transposed = self.error_weights.lag(identity)
         parts = [identity, transposed + transposed.T, transposed.T @ transposed]

@@ -25,7 +25,7 @@ def check_client(client: Any) -> None:
     if not callable(getattr(client, "scheduler_info", None)):
         raise ValueError(
             f"client must be a dask.distributed.Client, not {client!r}. Install "
-            "jaxspat[cluster], and pass Client(address)."
+            "the extra `cluster`, and pass Client(address)."
         )
 
 

@@ -40,7 +40,8 @@ def run():
         lambda: fit(jsp.Dynamic()),
         lambda: fit(jsp.RandomEffects(lag=False, error=True)),
         lambda: cases.fit_spreg(y, x, pysal),
-        repeats=100,
+        repeats=20,
+        streak=10,
     )
     size = "n = 49, T = 20"
     return [
@@ -65,7 +66,7 @@ def whole_process(y, x, w):
         )
         cold, cached, spreg = warm_times(
             *(functools.partial(start, [sys.executable, "-c", p]) for p in programs),
-            repeats=7,
+            repeats=11,
         )
     case = "Whole process, import to summary"
     return [

@@ -1,6 +1,7 @@
 """Timing, child processes and the table that the benchmarks share."""
 
 import dataclasses
+import itertools
 import json
 import statistics
 import subprocess
@@ -62,10 +63,19 @@ def seconds(function):
     return time.perf_counter() - start
 
 
-def warm_times(*functions, repeats):
-    """The median time of each function, called in turn, after one call to warm up."""
-    rounds = [[seconds(function) for function in functions] for _ in range(repeats + 1)]
-    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+def warm_times(*functions, repeats, streak=1):
+    """The median time of each function, after one round to warm up.
+
+    In each round, the functions take turns to be called `streak` times.
+    """
+    rounds = [
+        [[seconds(function) for _ in range(streak)] for function in functions]
+        for _ in range(repeats + 1)
+    ]
+    return [
+        statistics.median(itertools.chain(*streaks))
+        for streaks in zip(*rounds[1:], strict=True)
+    ]
 
 
 def in_new_process(function, *args):

@@ -7,7 +7,12 @@ import scipy.sparse
 
 import jaxspat as jsp
 from jaxspat._models.run import _program
-from tests.support.designs import asymmetric_weights, spatial_panel
+from tests.support.designs import (
+    asymmetric_weights,
+    simulated_panel,
+    spatial_panel,
+    true_params,
+)
 
 N = 300
 
@@ -139,3 +144,46 @@ def test_dense_models_refuse_large_maps_at_once():
         jsp.fit(jsp.FixedEffects(), panel, cov="cluster")
     with pytest.raises(ValueError, match=r'stops at 5,000.*with_path\("sparse"\)'):
         jsp.fit(jsp.FixedEffects(), panel.replace(weights=weights.with_path("dense")))
+
+
+ESTIMATED_TRACES = {
+    "information": (jsp.FixedEffects(), "information", (0.5,), 1e-7),
+    "stable": (jsp.Dynamic(), "hessian", (0.3, 0.3, 0.1), 1e-4),
+    "cointegrated": (jsp.Dynamic(), "hessian", (0.4, 0.4, 0.2), 0.1),
+    "score": (jsp.Dynamic(correction="score"), "hessian", (0.3, 0.3, 0.1), 0.1),
+    "cointegrated score": (
+        jsp.Dynamic(correction="score"),
+        "hessian",
+        (0.4, 0.4, 0.2),
+        0.1,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ESTIMATED_TRACES)
+@pytest.mark.parametrize("kind", ["queen", "nearest"])
+def test_estimated_traces_cost_a_small_share_of_a_standard_error(kind, case):
+    model, cov, lags, tolerance = ESTIMATED_TRACES[case]
+    points = np.random.default_rng(0).random((35**2, 2))
+    links = (
+        jsp.Weights.lattice(35, 35, "queen")
+        if kind == "queen"
+        else jsp.Weights.knn(points, 5)
+    )
+    weights = links.row_standardize()
+    names = ("spatial_lag", "time_lag", "space_time_lag")
+    truth = true_params(model, **dict(zip(names, lags, strict=False)))
+    panel = simulated_panel(model, weights.with_path("dense"), periods=12, params=truth)
+    dense, sparse = (
+        jsp.fit(model, p, cov=cov) for p in (panel, panel.replace(weights=weights))
+    )
+    gap = abs(sparse.params - dense.params)
+    errors = abs(sparse.std_errors / dense.std_errors - 1).max()
+    print(f"{gap.max():.0e}, {(gap / dense.std_errors).max():.0e} errors; {errors:.0e}")
+    assert (gap < tolerance * dense.std_errors).all()
+    assert errors < 0.01
+    if case == "stable":
+        paths = abs(sparse.impacts(8).estimate / dense.impacts(8).estimate - 1).max()
+        print(f"impacts at horizon 8: {paths:.0e}")
+        assert paths < 1e-3
