@@ -142,6 +142,9 @@ class BoxCox(ComponentsModel):
             self._check_domain(panel, name, np.asarray(values))
         super()._check(panel, cov)
 
+    def _transformed(self, values: np.ndarray, power: float) -> np.ndarray:
+        return _evaluate(self._family, values, np.asarray(power, dtype=float))
+
     def _check_domain(self, panel: Panel, name: str, values: np.ndarray) -> None:
         if self.family is None:
             outside, need = (
@@ -149,8 +152,8 @@ class BoxCox(ComponentsModel):
                 "The Box-Cox transformation needs positive values",
             )
         else:
-            power = np.asarray(1.0 if self.power is None else self.power, dtype=float)
-            outside = ~np.isfinite(_evaluate(self.family, values, power))
+            power = 1.0 if self.power is None else self.power
+            outside = ~np.isfinite(self._transformed(values, power))
             need = "The family must be finite at every value"
         if outside.any():
             t, i = np.argwhere(outside)[0]

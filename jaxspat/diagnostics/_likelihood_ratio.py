@@ -109,10 +109,19 @@ class _Fit:
         """The modelled part of `values`, of shape `(..., T, n)`."""
         return values[..., self.first :, self.order]
 
-    def regressors(self) -> dict[str, np.ndarray]:
+    @property
+    def power(self) -> float | None:
+        """That of the response; None if it is estimated."""
+        return self.model.power if isinstance(self.model, BoxCox) else 1.0
+
+    def regressors(self, power: float | None) -> dict[str, np.ndarray]:
+        """The columns as they enter at this power; as measured for None."""
         has_constant = self.model._has_intercept() and self.panel._intercept
         constant = {"Intercept": np.ones(self.panel.y.shape)} if has_constant else {}
-        columns = np.moveaxis(self.panel.x, -1, 0)
+        columns = list(np.moveaxis(self.panel.x, -1, 0))
+        if isinstance(self.model, BoxCox) and power is not None:
+            for j in self.model.transform:
+                columns[j] = self.model._transformed(columns[j], power)
         return constant | dict(zip(self.panel.names, columns, strict=True))
 
     def matrices(self, attribute: str) -> list[Any]:
@@ -161,7 +170,7 @@ def _check_same_sample(small: _Fit, large: _Fit) -> None:
 
 def _not_nested(small: _Fit, large: _Fit) -> str | None:
     """Why no restriction of `large` gives `small`; None if one may."""
-    columns = small.regressors()
+    columns = small.regressors(small.power)
     wanted = {role: _MATRIX_OF_ROLE.get(role) for role in small.roles}
     if _is_common_factor(small, large):
         lag = small.panel.error_weights.lag
@@ -209,19 +218,14 @@ def _other_effects(small: _Fit, large: _Fit) -> str | None:
 
 
 def _other_scale(small: _Fit, large: _Fit) -> str | None:
-    def scale(fit: _Fit) -> tuple[Any, float | None]:
-        if isinstance(fit.model, BoxCox):
-            return fit.model.family, fit.model.power
-        return None, 1.0
-
     def transformed(fit: _Fit) -> set[str]:
         names = {fit.panel.names[j] for j in getattr(fit.model, "transform", ())}
         return names & set(small.panel.names)
 
-    (family, power), (other_family, other_power) = scale(small), scale(large)
-    if family != other_family or other_power not in (None, power):
+    family, other = (getattr(fit.model, "family", None) for fit in (small, large))
+    if family != other or large.power not in (None, small.power):
         return "they transform the response differently"
-    if scale(small) != (None, 1.0) and transformed(small) != transformed(large):
+    if small.power is None and transformed(small) != transformed(large):
         return "they transform different regressors"
     return None
 
@@ -238,7 +242,8 @@ def _other_regressors(
     is_difference = small.removal.periods == "difference"
     if large.is_learned:
         columns = {k: v for k, v in columns.items() if k not in large.panel.names}
-    own, basis = flat(small, columns), np.linalg.qr(flat(large, large.regressors()))[0]
+    own = flat(small, columns)
+    basis = np.linalg.qr(flat(large, large.regressors(small.power)))[0]
     left = np.linalg.norm(own - basis @ (basis.T @ own), axis=0)
     outside = left > _SAME_SPAN * np.linalg.norm(own, axis=0)
     if absent := [name for name, out in zip(columns, outside, strict=True) if out]:

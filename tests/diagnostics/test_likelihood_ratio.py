@@ -25,6 +25,7 @@ def stated(model, panel=PANEL, loglik=None, converged=True):
 
 X1, X2 = np.moveaxis(PANEL.x, -1, 0)
 DURBIN = with_columns(X1, X2, *PANEL.weights.lag(np.stack([X1, X2])))
+POSITIVE = with_columns(np.exp(X1), X2)
 LATER = jsp.Panel(PANEL.y[1:], PANEL.x[1:], PANEL.weights)
 ORDER = np.arange(UNITS)[::-1]
 REORDERED = jsp.Panel(PANEL.y[:, ORDER], PANEL.x[:, ORDER], PANEL.weights.subset(ORDER))
@@ -57,10 +58,11 @@ def test_the_first_periods_projection_counts_in_the_degrees_of_freedom():
     [
         (stated(jsp.BoxCox(power=0.0)), stated(jsp.BoxCox()), 1),
         (
-            stated(RE(lag=False, error=True)),
-            stated(jsp.BoxCox("x1", time_lag=False)),
+            stated(RE(lag=False, error=True), POSITIVE),
+            stated(jsp.BoxCox("x1", time_lag=False), POSITIVE),
             1,
         ),
+        (stated(jsp.BoxCox(power=0.0)), stated(jsp.BoxCox("x1"), POSITIVE), 1),
         (stated(FE(), with_columns(X1 + X2)), stated(FE()), 1),
         (stated(FE(lag=False, error=True)), stated(FE(), DURBIN), 2),
         (stated(FE(approach="direct"), LATER), stated(jsp.Dynamic()), 2),
@@ -71,7 +73,16 @@ def test_the_first_periods_projection_counts_in_the_degrees_of_freedom():
             1,
         ),
     ],
-    ids=["power", "linear", "sum", "common-factor", "static", "order", "structure"],
+    ids=[
+        "power",
+        "linear",
+        "logs",
+        "sum",
+        "common-factor",
+        "static",
+        "order",
+        "structure",
+    ],
 )
 def test_nested_fits_are_compared(restricted, full, df):
     test = lr_test(restricted, full)
@@ -128,8 +139,13 @@ def test_nested_fits_are_compared(restricted, full, df):
             "transform the response differently",
         ),
         (
-            stated(jsp.BoxCox(power=0.0)),
-            stated(jsp.BoxCox("x1")),
+            stated(jsp.BoxCox(power=0.0), POSITIVE),
+            stated(jsp.BoxCox("x1"), POSITIVE),
+            "do not span 'x1'",
+        ),
+        (
+            stated(jsp.BoxCox(error=False), POSITIVE),
+            stated(jsp.BoxCox("x1"), POSITIVE),
             "transform different regressors",
         ),
         (stated(FE()), stated(FE(error=True), loglik=-1.0), "lower likelihood"),
