@@ -76,6 +76,12 @@ def test_stored_tests_tables_and_studies(opened):
     assert shown["unit_root"].by_unit.index.tolist() == list(range(14))
 
 
+def test_stored_long_runs_and_error_corrections(opened):
+    assert len(opened["trending"]) == 3
+    for fit, table in opened["trending"]:
+        assert_allclose(fit.tidy(), table, rtol=1e-7, atol=1e-10)
+
+
 def test_stored_models_and_weights(opened):
     *models, learned = opened["models"]
     assert models == [

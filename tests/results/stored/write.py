@@ -44,6 +44,24 @@ def outputs(result):
     return [table.to_numpy().tolist() for table in found]
 
 
+def trending_fits():
+    generator = np.random.default_rng(0)
+    x = generator.standard_normal((20, 14, 1)).cumsum(axis=0)
+    y = x[..., 0] + generator.standard_normal((20, 14))
+    panel = jsp.Panel(y, x, jsp.Weights.lattice(2, 7).row_standardize())
+    long_run = jsp.nonstationary.cointegrating_regression(panel, replications=39)
+    model = jsp.Dynamic()
+    lags = {"time_lag": 0.4, "space_time_lag": 0.2, "spatial_lag": 0.4}
+    truth = lags | {"beta": [0.1], "sigma2": 1.0}
+    fit = jsp.fit(model, model.simulate(jax.random.key(1), truth, panel))
+    fits = (
+        long_run,
+        jsp.nonstationary.error_correction(long_run),
+        fit.error_correction(),
+    )
+    return [(each, each.tidy().to_numpy().tolist()) for each in fits]
+
+
 def contents():
     sample = data().query("year <= 2006")
     panel = build(sample, FORMULA, error_weights=labelled_weights(1))
@@ -76,6 +94,7 @@ def contents():
         "fits": fits,
         "outputs": {name: outputs(result) for name, result in fits.items()},
         "shown": shown,
+        "trending": trending_fits(),
         "models": [
             jsp.RandomEffects(error=True, structure="general", serial=True),
             jsp.GeneralizedMoments(lag=True, endogenous="x", instruments="z"),
